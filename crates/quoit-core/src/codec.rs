@@ -1,0 +1,70 @@
+//! The one binary encoding, used on the wire and on disk.
+//!
+//! It is bincode 2 with variable-length little-endian integers. Fields and variants are encoded by
+//! position, so reordering them changes the format. No encoded type may be recursive: decoding
+//! would then recurse as deep as the input says.
+
+use bincode::config::{self, Config};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use crate::limits::FRAME_BYTES;
+
+/// bincode counts integers at their size in memory, up to eight times their encoded size.
+const DECODE_LIMIT: usize = 2 * FRAME_BYTES;
+
+fn settings() -> impl Config {
+    config::standard().with_limit::<DECODE_LIMIT>()
+}
+
+/// Bytes that do not hold what they should.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("damaged data: {0}")]
+pub struct DecodeError(String);
+
+/// Appends the encoding of `value` to `buffer`.
+pub fn encode_into<T: Serialize + ?Sized>(value: &T, buffer: &mut Vec<u8>) {
+    bincode::serde::encode_into_std_write(value, buffer, settings())
+        .expect("derived types always encode into memory");
+}
+
+/// The encoding of `value`.
+pub fn encode<T: Serialize + ?Sized>(value: &T) -> Vec<u8> {
+    let mut buffer = Vec::new();
+    encode_into(value, &mut buffer);
+    buffer
+}
+
+/// Decodes exactly one value, with nothing left over.
+pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, DecodeError> {
+    match bincode::serde::borrow_decode_from_slice(bytes, settings()) {
+        Ok((value, used)) if used == bytes.len() => Ok(value),
+        Ok((_, used)) => Err(DecodeError(format!("{} bytes are left over", bytes.len() - used))),
+        Err(cause) => Err(DecodeError(cause.to_string())),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{Key, Space, Span};
+
+    #[test]
+    fn only_the_whole_encoding_decodes() {
+        let span = Span::point(Space::User.key("café"));
+        let bytes = encode(&span);
+        assert_eq!(decode(&bytes), Ok(span));
+        for length in 0..bytes.len() {
+            assert!(decode::<Span>(&bytes[..length]).is_err());
+        }
+        assert!(decode::<Span>(&[&bytes[..], &[0]].concat()).is_err());
+    }
+
+    #[test]
+    fn a_huge_claimed_length_is_refused() {
+        let claim = encode(&(u64::MAX / 2));
+        assert!(decode::<Key>(&claim).is_err());
+        assert!(decode::<Vec<Key>>(&claim).is_err());
+        assert!(decode::<String>(&claim).is_err());
+    }
+}

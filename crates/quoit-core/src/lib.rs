@@ -1,0 +1,22 @@
+//! The vocabulary that every other Quoit crate speaks.
+//!
+//! This crate is an implementation detail of [Quoit](https://docs.rs/quoit) and has no stable API.
+
+mod actor;
+pub mod codec;
+mod ids;
+mod key;
+pub mod limits;
+mod ring;
+pub mod storage;
+mod sync_gate;
+mod time;
+mod value;
+
+pub use actor::{Actor, Random};
+pub use ids::{Address, ClusterId, Contact, Incarnation, NodeId, Zone};
+pub use key::{Direction, Key, Space, Span};
+pub use ring::{Class, Neighbourhood, Owner, Peer, Position, PositionVersion};
+pub use sync_gate::SyncGate;
+pub use time::Time;
+pub use value::{InvalidJson, Value};
