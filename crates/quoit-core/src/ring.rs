@@ -5,8 +5,9 @@ use serde::{Deserialize, Serialize};
 use crate::{Contact, Incarnation, Key, NodeId, Zone};
 
 /// Which copy of the key space a position is in. Always less than the replication factor.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
-#[derive(Serialize, Deserialize)]
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+)]
 pub struct Class(pub u8);
 
 /// A place on the ring. Keys are never hashed, so neighbouring keys have neighbouring places.
