@@ -7,6 +7,7 @@ pub mod codec;
 mod ids;
 mod key;
 pub mod limits;
+pub mod probe;
 mod ring;
 pub mod storage;
 mod sync_gate;

@@ -1,0 +1,118 @@
+//! Hooks through which the simulator watches protocol code, and spoils it on purpose.
+//!
+//! Both do nothing unless a thread asks for them, and a planted bug exists only in a build with
+//! debug assertions, so no release build can carry one.
+
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
+
+macro_rules! listed {
+    ($(#[$doc:meta])* $name:ident { $($(#[$variant_doc:meta])* $variant:ident,)* }) => {
+        $(#[$doc])*
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+        pub enum $name { $($(#[$variant_doc])* $variant,)* }
+
+        impl $name {
+            /// Every variant.
+            pub const ALL: &[Self] = &[$(Self::$variant,)*];
+        }
+    };
+}
+
+listed! {
+    /// A branch that only faults or unlucky timing reach.
+    Rare {
+        /// A candidate recovered an entry that an earlier leader proposed.
+        RecoveredEntry,
+        /// A candidate recovered a member change or a split.
+        RecoveredBarrier,
+        /// A replica without a leader learnt chosen entries from another.
+        LearntFromPeer,
+        /// A snapshot replaced a replica that had fallen behind the log.
+        SnapshotOverReplica,
+        /// A snapshot was refused because it overlaps another replica.
+        SnapshotOverlaps,
+        /// A snapshot or a message was meant for a replica that has been removed.
+        RemovedReplicaAddressed,
+        /// A replica learnt of a split from a snapshot.
+        MissedSplit,
+        /// A dead member was replaced.
+        Repair,
+        /// A request named an old epoch.
+        StaleEpoch,
+        /// A split waited for a prepared part.
+        SplitMetPreparedPart,
+        /// A part's keys no longer lay in one range.
+        PartCutBySplit,
+        /// A read or a validation waited for a prepared write.
+        ReadWaited,
+        /// A transaction waited for another's lock.
+        CommitWaited,
+        /// A resent attempt was answered from its record.
+        ResentAttempt,
+        /// A participant finished a transaction for its manager.
+        ParticipantRecovery,
+        /// A range that had not voted was made to vote no.
+        ForcedNo,
+        /// A range fenced a silent manager.
+        Fence,
+        /// A request was answered with "forgotten".
+        Forgotten,
+    }
+}
+
+listed! {
+    /// A mistake that the simulator must be able to catch.
+    Bug {
+        /// Acknowledge an entry before it is synced.
+        AcknowledgeBeforeSync,
+        /// Serve a read without confirming the leader.
+        UnconfirmedRead,
+        /// Commit without validating reads.
+        SkipValidation,
+        /// Read past a prepared write.
+        ReadPastPreparedWrite,
+        /// Vote after losing state.
+        VoteAfterLosingState,
+        /// Apply a resent attempt again.
+        ApplyResentAttempt,
+        /// Answer a request that names a stale epoch.
+        AnswerStaleEpoch,
+        /// Forget a vote before every participant has the outcome.
+        ForgetVoteEarly,
+    }
+}
+
+thread_local! {
+    static REACHED: RefCell<Option<BTreeMap<Rare, u64>>> = const { RefCell::new(None) };
+    static PLANTED: Cell<Option<Bug>> = const { Cell::new(None) };
+}
+
+impl Rare {
+    /// Counts one visit, if this thread is counting.
+    pub fn reached(self) {
+        REACHED.with_borrow_mut(|counts| {
+            if let Some(counts) = counts {
+                *counts.entry(self).or_default() += 1;
+            }
+        });
+    }
+
+    /// Starts counting on this thread, and returns the counts since the last call.
+    pub fn take_counts() -> BTreeMap<Self, u64> {
+        REACHED.replace(Some(BTreeMap::new())).unwrap_or_default()
+    }
+}
+
+impl Bug {
+    /// Whether this thread is to make the mistake.
+    #[inline]
+    pub fn is_planted(self) -> bool {
+        cfg!(debug_assertions) && PLANTED.get() == Some(self)
+    }
+
+    /// Chooses this thread's mistake.
+    pub fn plant(bug: Option<Self>) {
+        PLANTED.set(bug);
+    }
+}
