@@ -1,0 +1,242 @@
+//! Leading: phase 2, heartbeats, and handing over.
+
+use std::collections::BTreeMap;
+
+use quoit_core::NodeId;
+
+use crate::progress::Progress;
+use crate::replica::{LOYALTY_TICKS, Role};
+use crate::{Accepted, Effects, Entry, Message, Replica, Round, Slot, Standing};
+
+/// Slots proposed and not yet chosen. Few, so that commands gather into larger entries under load.
+const PIPELINE_SLOTS: usize = 4;
+
+/// Slots and bytes sent to one member and not yet acknowledged.
+const WINDOW_SLOTS: usize = 256;
+const WINDOW_BYTES: usize = 4 << 20;
+
+/// Rounds started for reads and not yet confirmed. Later reads share the next round.
+const OPEN_ROUNDS: u64 = 2;
+
+/// A leader that has not heard from a majority for this long gives up, so that its callers look
+/// elsewhere and its followers are free.
+const ABDICATION_TICKS: u32 = 2 * LOYALTY_TICKS;
+
+#[derive(Debug)]
+pub(crate) struct Leadership {
+    /// Every member, the leader too.
+    progress: BTreeMap<NodeId, Progress>,
+    /// The last of the first proposals. Until it is applied, the state may lack chosen entries.
+    inauguration: Slot,
+    is_behind_barrier: bool,
+    confirmed: Round,
+    /// The last round begun before this leadership, or since then by a tick.
+    idle_round: Round,
+    /// What was chosen at the last tick, and at the one before.
+    chosen_at_ticks: [Slot; 2],
+    /// The member to hand over to, and the ticks left to do so.
+    successor: Option<(NodeId, u32)>,
+}
+
+impl<E: Entry> Replica<E> {
+    pub(crate) fn lead(&mut self, proposals: Vec<E>, effects: &mut Effects<E>) {
+        tracing::debug!(ballot = ?self.promised, chosen = %self.chosen, "leading");
+        let progress = self.members.all().map(|member| (member, Progress::assuming(self.chosen)));
+        self.matched = self.chosen;
+        self.take_role(Role::Leader(Leadership {
+            progress: progress.collect(),
+            inauguration: self.chosen.plus(proposals.len()),
+            is_behind_barrier: false,
+            confirmed: Round::default(),
+            idle_round: self.round,
+            chosen_at_ticks: [self.chosen; 2],
+            successor: None,
+        }));
+        for entry in proposals {
+            self.append(entry, effects);
+        }
+    }
+
+    /// The leader's state, once it has applied an entry of its own.
+    fn established(&self) -> Option<&Leadership> {
+        match &self.role {
+            Role::Leader(leading) if self.applied >= leading.inauguration => Some(leading),
+            _ => None,
+        }
+    }
+
+    /// Whether this replica leads and has applied everything that earlier leaders chose.
+    pub fn is_established(&self) -> bool {
+        self.established().is_some()
+    }
+
+    /// Whether there is room for another entry.
+    pub fn can_propose(&self) -> bool {
+        let is_open =
+            |leading: &Leadership| !leading.is_behind_barrier && leading.successor.is_none();
+        self.established().is_some_and(is_open) && self.matched.since(self.chosen) < PIPELINE_SLOTS
+    }
+
+    /// Whether a barrier may be proposed: everything before it must be applied.
+    pub fn can_propose_barrier(&self) -> bool {
+        self.can_propose() && self.applied == self.matched
+    }
+
+    /// The last slot proposed, if this replica leads.
+    pub fn proposed(&self) -> Slot {
+        self.matched
+    }
+
+    /// Proposes an entry, when [`Replica::can_propose`] or its twin for barriers allows.
+    pub fn propose(&mut self, entry: E, effects: &mut Effects<E>) {
+        let may = if entry.is_barrier() { self.can_propose_barrier() } else { self.can_propose() };
+        assert!(may, "an entry was proposed out of turn");
+        self.append(entry, effects);
+    }
+
+    fn append(&mut self, entry: E, effects: &mut Effects<E>) {
+        let Role::Leader(leading) = &mut self.role else { return };
+        leading.is_behind_barrier = entry.is_barrier();
+        self.matched = self.matched.next();
+        self.log.set(self.matched, Accepted { ballot: self.promised, entry }, effects);
+        self.acknowledge(self.me, effects);
+    }
+
+    /// Sends each member the entries it is due. Call it once at the end of a batch.
+    pub fn replicate(&mut self, effects: &mut Effects<E>) {
+        let Role::Leader(leading) = &mut self.role else { return };
+        let (ballot, chosen, shared) = (self.promised, self.chosen, self.shared);
+        for (&member, progress) in leading.progress.iter_mut().filter(|(id, _)| **id != self.me) {
+            while progress.sent < self.matched {
+                let in_flight = progress.sent.since(progress.received);
+                let unacknowledged = self.log.after(progress.received).take(in_flight);
+                let bytes: usize = unacknowledged.map(|accepted| accepted.entry.bytes()).sum();
+                let due = self.log.message_after(progress.sent, self.matched);
+                let entries: Vec<_> = due.map(|accepted| accepted.entry.clone()).collect();
+                if entries.is_empty() || in_flight >= WINDOW_SLOTS || bytes >= WINDOW_BYTES {
+                    break;
+                }
+                let first = progress.sent.next();
+                progress.sent = progress.sent.plus(entries.len());
+                let accept = Message::Accept { ballot, first, entries, chosen, shared };
+                effects.send.push((member, accept));
+            }
+        }
+        if let Some((successor, _)) = leading.successor
+            && self.applied == self.matched
+            && leading.progress.get(&successor).is_some_and(|its| its.matched == self.matched)
+        {
+            effects.send.push((successor, Message::TakeOver { ballot, chosen }));
+            self.take_role(Role::Follower { leader: Some(successor) });
+        }
+    }
+
+    /// Stops proposing, and passes the lead to `voter` once it has the whole log. Gives up after a
+    /// few ticks.
+    pub fn hand_over(&mut self, voter: NodeId) {
+        if let Role::Leader(leading) = &mut self.role
+            && voter != self.me
+            && self.members.voters.contains(&voter)
+        {
+            leading.successor.get_or_insert((voter, LOYALTY_TICKS));
+        }
+    }
+
+    /// The round that must be confirmed before a read that arrives now is served.
+    pub fn next_round(&self) -> Round {
+        self.round.next()
+    }
+
+    /// The last round that a majority answered, if this replica is an established leader.
+    pub fn confirmed(&self) -> Option<Round> {
+        self.established().map(|leading| leading.confirmed)
+    }
+
+    /// Starts the next round for the sake of reads, unless enough are open.
+    pub fn confirm(&mut self, effects: &mut Effects<E>) {
+        let Some(leading) = self.established() else { return };
+        if self.round.0.saturating_sub(leading.confirmed.max(leading.idle_round).0) < OPEN_ROUNDS {
+            self.begin_round(self.members.voters.len(), effects);
+        }
+    }
+
+    /// Sends a heartbeat to the first `count` members. Voters come first.
+    fn begin_round(&mut self, count: usize, effects: &mut Effects<E>) {
+        self.round = self.round.next();
+        let (ballot, round, chosen, shared) = (self.promised, self.round, self.chosen, self.shared);
+        for member in self.members.all().take(count).filter(|&member| member != self.me) {
+            effects.send.push((member, Message::Heartbeat { ballot, round, chosen, shared }));
+        }
+        self.on_following(self.me, round);
+    }
+
+    /// How `member` is doing, if this replica is an established leader.
+    pub fn standing(&self, member: NodeId) -> Option<Standing> {
+        let leading = self.established()?;
+        let progress = leading.progress.get(&member)?;
+        Some(Standing {
+            is_responsive: progress.has_answered && progress.silent_ticks < LOYALTY_TICKS,
+            is_current: progress.matched >= leading.chosen_at_ticks[1].max(leading.inauguration),
+        })
+    }
+
+    pub(crate) fn tick_as_leader(&mut self, effects: &mut Effects<E>) {
+        self.begin_round(usize::MAX, effects);
+        let Role::Leader(leading) = &mut self.role else { return };
+        leading.idle_round = self.round;
+        leading.chosen_at_ticks = [self.chosen, leading.chosen_at_ticks[0]];
+        leading.successor =
+            leading.successor.and_then(|(voter, ticks)| Some((voter, ticks.checked_sub(1)?)));
+        let (ballot, chosen, shared) = (self.promised, self.chosen, self.shared);
+        for (&member, progress) in leading.progress.iter_mut().filter(|(id, _)| **id != self.me) {
+            if progress.sent < self.log.discarded() && progress.silent_ticks == 0 {
+                effects.need_snapshot.push(member);
+            }
+            progress.silent_ticks = progress.silent_ticks.saturating_add(1);
+            progress.rewound_to = None;
+            if progress.matched < self.matched {
+                // An empty Accept draws out a lost message, whichever way it was going.
+                let first = progress.sent.next();
+                let probe = Message::Accept { ballot, first, entries: Vec::new(), chosen, shared };
+                effects.send.push((member, probe));
+            }
+        }
+        let is_heard = |voter| leading.progress[&voter].silent_ticks <= ABDICATION_TICKS;
+        if !self.members.is_majority(is_heard) {
+            tracing::debug!("no majority answers; stepping down");
+            self.step_down();
+        }
+    }
+
+    fn progress_of(&mut self, member: NodeId) -> Option<&mut Progress> {
+        let Role::Leader(leading) = &mut self.role else { return None };
+        let progress = leading.progress.get_mut(&member)?;
+        progress.heard();
+        Some(progress)
+    }
+
+    pub(crate) fn on_accepted(&mut self, from: NodeId, matched: Slot) {
+        let proposed = self.matched;
+        let Some(progress) = self.progress_of(from) else { return };
+        progress.accepted(matched.min(proposed));
+        let Role::Leader(leading) = &self.role else { return };
+        let agreed = self.members.majority_value(|voter| leading.progress[&voter].matched);
+        self.chosen = self.chosen.max(agreed);
+        self.shared = leading.progress.values().map(|its| its.matched).min().unwrap_or_default();
+    }
+
+    pub(crate) fn on_missing(&mut self, from: NodeId, matched: Slot) {
+        let proposed = self.matched;
+        if let Some(progress) = self.progress_of(from) {
+            progress.rewind(matched.min(proposed));
+        }
+    }
+
+    pub(crate) fn on_following(&mut self, from: NodeId, round: Round) {
+        let begun = self.round;
+        let Some(progress) = self.progress_of(from) else { return };
+        progress.round = progress.round.max(round.min(begun));
+        let Role::Leader(leading) = &mut self.role else { return };
+        leading.confirmed = self.members.majority_value(|voter| leading.progress[&voter].round);
+    }
+}
