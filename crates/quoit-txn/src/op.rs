@@ -1,0 +1,161 @@
+//! The operations that a commit runs inside a range.
+
+use quoit_core::limits::{Limit, LimitExceeded};
+use quoit_core::{Key, Value};
+use serde::{Deserialize, Serialize};
+
+use crate::request::{name_bytes, validate_key};
+use crate::{Failure, Version, json};
+
+/// One operation on one key. It sees what the operations before it did.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[expect(missing_docs, reason = "each variant explains its fields")]
+pub enum Op {
+    /// Sets `key` to `value`.
+    Put { key: Key, value: Value },
+    /// Removes `key`. Gives [`Output::Deleted`] if it was there.
+    Delete { key: Key },
+    /// Rejects the transaction unless `key` is as `expected`. Before a write, this is
+    /// compare-and-set.
+    Expect { key: Key, expected: Expected },
+    /// Adds the JSON number `amount` to `key`, which counts as 0 if absent. Integers are exact to
+    /// 128 bits. Gives [`Output::Sum`].
+    Add { key: Key, amount: Value },
+    /// Puts the items of the JSON array `prepend` in front of the list at `key`, which counts as
+    /// empty if absent, then takes out the first match of each item of the JSON array `remove`.
+    EditList { key: Key, prepend: Value, remove: Value },
+}
+
+/// A condition on a key.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Expected {
+    /// It has no value.
+    Absent,
+    /// It has a value.
+    Present,
+    /// It has this version. A key that the transaction has written has none yet.
+    Version(Version),
+    /// Its value is [the same](crate::same_value) as this.
+    Value(Value),
+}
+
+/// What an operation gave. Outputs are small, because ranges keep them to answer a resent attempt.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Output {
+    /// The key had a value.
+    Deleted,
+    /// The key's new number.
+    Sum(Value),
+}
+
+/// Why an operation cannot be done. Trying again will not help until the key changes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
+pub enum Rejection {
+    /// An [`Op::Expect`] found no value where it wanted one.
+    #[error("the key has no value")]
+    Missing,
+    /// An [`Op::Expect`] found another value or version.
+    #[error("the key does not have the expected value")]
+    Different,
+    /// The stored value or the amount of an [`Op::Add`] is of the wrong type.
+    #[error("the value is not a number")]
+    NotANumber,
+    /// The result of an [`Op::Add`] cannot be represented.
+    #[error("the sum does not fit a 128-bit integer or a finite float")]
+    Overflow,
+    /// The stored value or an argument of an [`Op::EditList`] is of the wrong type.
+    #[error("the value is not a list")]
+    NotAList,
+    /// The result would be past a limit.
+    #[error(transparent)]
+    TooLarge(#[from] LimitExceeded),
+}
+
+/// A key as the operations of one transaction see it.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Cell {
+    pub(crate) value: Option<Value>,
+    /// `None` once the transaction has written the key, and for an absent key.
+    pub(crate) version: Option<Version>,
+    pub(crate) is_written: bool,
+}
+
+impl Cell {
+    pub(crate) fn write(&mut self, value: Option<Value>) {
+        *self = Self { value, version: None, is_written: true };
+    }
+}
+
+impl Op {
+    /// The key operated on.
+    pub fn key(&self) -> &Key {
+        match self {
+            Self::Put { key, .. }
+            | Self::Delete { key }
+            | Self::Expect { key, .. }
+            | Self::Add { key, .. }
+            | Self::EditList { key, .. } => key,
+        }
+    }
+
+    /// Whether the key's value afterwards does not depend on its value before.
+    pub(crate) fn overwrites(&self) -> bool {
+        matches!(self, Self::Put { .. } | Self::Delete { .. })
+    }
+
+    fn values(&self) -> impl Iterator<Item = &Value> {
+        let values = match self {
+            Self::Put { value, .. }
+            | Self::Add { amount: value, .. }
+            | Self::Expect { expected: Expected::Value(value), .. } => [Some(value), None],
+            Self::EditList { prepend, remove, .. } => [Some(prepend), Some(remove)],
+            Self::Delete { .. } | Self::Expect { .. } => [None, None],
+        };
+        values.into_iter().flatten()
+    }
+
+    pub(crate) fn bytes(&self) -> usize {
+        name_bytes(self.key()) + self.values().map(|value| value.payload().len()).sum::<usize>()
+    }
+
+    pub(crate) fn validate(&self) -> Result<(), Failure> {
+        validate_key(self.key())?;
+        Ok(self.values().try_for_each(Value::validate)?)
+    }
+
+    pub(crate) fn run(&self, cell: &mut Cell) -> Result<Option<Output>, Rejection> {
+        match self {
+            Self::Put { value, .. } => cell.write(Some(value.clone())),
+            Self::Delete { .. } if cell.value.is_some() => {
+                cell.write(None);
+                return Ok(Some(Output::Deleted));
+            }
+            Self::Delete { .. } => {}
+            Self::Expect { expected, .. } => expected.test(cell)?,
+            Self::Add { amount, .. } => {
+                let sum = json::add(cell.value.as_ref(), amount)?;
+                cell.write(Some(sum.clone()));
+                return Ok(Some(Output::Sum(sum)));
+            }
+            Self::EditList { prepend, remove, .. } => {
+                let list = json::edit_list(cell.value.as_ref(), prepend, remove)?;
+                Limit::ValueBytes.check(list.payload().len())?;
+                cell.write(Some(list));
+            }
+        }
+        Ok(None)
+    }
+}
+
+impl Expected {
+    fn test(&self, cell: &Cell) -> Result<(), Rejection> {
+        let holds = match (self, &cell.value) {
+            (Self::Absent, value) => value.is_none(),
+            (_, None) => return Err(Rejection::Missing),
+            (Self::Present, Some(_)) => true,
+            (Self::Version(version), Some(_)) => cell.version == Some(*version),
+            (Self::Value(expected), Some(value)) => json::same_value(expected, value),
+        };
+        if holds { Ok(()) } else { Err(Rejection::Different) }
+    }
+}

@@ -1,0 +1,252 @@
+//! What a caller asks of a transaction manager, and what it gets back.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use quoit_core::limits::{KEY_OVERHEAD, Limit, LimitExceeded};
+use quoit_core::{Direction, InvalidJson, Key, NodeId, Space, Span, Value};
+use serde::{Deserialize, Serialize};
+
+use crate::{Op, Output, Rejection};
+
+/// The most items in one [`Page`].
+pub const PAGE_ITEMS: u32 = 1_000;
+
+/// A key may be checked, expected and edited in one transaction, and still count once.
+const USES_PER_KEY: usize = 4;
+
+quoit_core::counter! {
+    /// Counts the writes applied to a range and to the ranges it was split from. A key's version is
+    /// the count at its last write, so it never repeats, even after a delete.
+    Version
+}
+
+/// A value and when it was written.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Versioned {
+    /// When.
+    pub version: Version,
+    /// What.
+    pub value: Value,
+}
+
+/// When a transaction first tried, on a logical clock. The lower is older and has priority.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Age {
+    pub(crate) clock: u64,
+    pub(crate) node: NodeId,
+}
+
+/// Asks a range to keep younger transactions off what is read, until the reader commits or the
+/// lease ends. It only helps the reader win: validation still decides.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Claim {
+    /// The reader's age.
+    pub age: Age,
+    /// For how long.
+    pub lease: Duration,
+}
+
+/// What a read of one key found.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Seen {
+    /// A value of this version.
+    Present(Version),
+    /// Nothing, when the range was at this version.
+    Absent(Version),
+}
+
+/// A read that must still hold.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[expect(missing_docs, reason = "each variant explains its fields")]
+pub enum Check {
+    /// `key` is as it was `seen`.
+    Key { key: Key, seen: Seen },
+    /// `span` is as it was at version `as_of`, when it held `count` keys, if that is known.
+    Span { span: Span, as_of: Version, count: Option<u32> },
+}
+
+impl Check {
+    /// The first key that the check is about.
+    pub fn first_key(&self) -> &Key {
+        match self {
+            Self::Key { key, .. } => key,
+            Self::Span { span, .. } => &span.start,
+        }
+    }
+
+    pub(crate) fn bytes(&self) -> usize {
+        let end = match self {
+            Self::Key { .. } => None,
+            Self::Span { span, .. } => span.end.as_ref(),
+        };
+        name_bytes(self.first_key()) + end.map_or(0, name_bytes)
+    }
+}
+
+/// One step of a transaction, or a whole one. Each is linearizable by itself.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[expect(missing_docs, reason = "each variant explains its fields")]
+pub enum Request {
+    /// Reads `key`. Gives [`Response::Got`].
+    Get { key: Key, claim: Option<Claim> },
+    /// Reads up to `limit` items of `span` from the first range it meets in `direction`. Gives
+    /// [`Response::Page`].
+    Scan { span: Span, direction: Direction, limit: u32, claim: Option<Claim> },
+    /// Runs `ops` in order if all `checks` hold, or does nothing. Without `ops` it writes nothing
+    /// and takes no locks. `age` is that of an earlier try. Gives [`Response::Committed`].
+    Commit { checks: Vec<Check>, ops: Vec<Op>, age: Option<Age> },
+}
+
+/// The answer to a [`Request`].
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[expect(missing_docs, reason = "each variant explains its fields")]
+pub enum Response {
+    /// What the key held when its range was at version `as_of`.
+    Got { entry: Option<Versioned>, as_of: Version },
+    /// Part of a scan.
+    Page(Page),
+    /// The transaction is committed.
+    Committed(Outcome),
+}
+
+/// Everything in one stretch of keys.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Page {
+    /// The stretch: the start of the span asked for, or its end in a backward scan.
+    pub covered: Span,
+    /// Its keys, in the order of the scan. There may be none although the scan is not over.
+    pub items: Vec<(Key, Versioned)>,
+    /// The version of the range.
+    pub as_of: Version,
+}
+
+impl Page {
+    /// What is left of `asked` after this page, unless that is nothing.
+    pub fn rest_of(&self, asked: &Span, direction: Direction) -> Option<Span> {
+        let rest = match direction {
+            Direction::Forward => asked.split_at(self.covered.end.as_ref()?).1,
+            Direction::Backward => asked.split_at(&self.covered.start).0,
+        };
+        (!rest.is_empty()).then_some(rest)
+    }
+}
+
+/// What a committed transaction did.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Outcome {
+    /// The version of the keys written, if the transaction lay in one range.
+    pub version: Option<Version>,
+    /// What the operations gave, by their place in the request, in order. Most give nothing.
+    pub outputs: Vec<(u32, Output)>,
+}
+
+/// Why a request did not succeed. Only after [`Failure::Unknown`] may it have taken effect.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
+#[expect(missing_docs, reason = "each variant explains its fields")]
+pub enum Failure {
+    /// The check that begins at `key` no longer holds. A new try should bring `age`.
+    #[error("another transaction changed what this one read")]
+    Conflict { key: Key, age: Age },
+    /// The operation at place `op` of the request cannot be done, for this `reason`.
+    #[error("{reason}")]
+    Rejected { op: u32, reason: Rejection },
+    /// The request is past a limit.
+    #[error(transparent)]
+    TooLarge(#[from] LimitExceeded),
+    /// The request is malformed.
+    #[error("{0}")]
+    Invalid(String),
+    /// It certainly was not done, and may work later.
+    #[error("{0}; nothing was changed")]
+    Unavailable(Unavailable),
+    /// It may or may not have been done.
+    #[error("the commit was sent but not confirmed in time; it may or may not have taken effect")]
+    Unknown,
+}
+
+/// What kept a request from being done in time.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
+pub enum Unavailable {
+    /// No node named the key's range.
+    #[error("no node in reach knows which range holds the key")]
+    NoRange,
+    /// The range has no leader in reach.
+    #[error("a majority of the replicas of the key's range cannot be reached")]
+    NoMajority,
+    /// Other transactions held the keys.
+    #[error("other transactions kept the keys locked")]
+    Contended,
+    /// A queue was full.
+    #[error("the cluster has more requests than it can take")]
+    Overloaded,
+}
+
+impl From<InvalidJson> for Failure {
+    fn from(invalid: InvalidJson) -> Self {
+        match invalid {
+            InvalidJson::TooLarge(exceeded) => Self::TooLarge(exceeded),
+            InvalidJson::Syntax(_) => Self::Invalid(invalid.to_string()),
+        }
+    }
+}
+
+/// The size of a key as its user sees it.
+pub(crate) fn name_bytes(key: &Key) -> usize {
+    key.as_bytes().len().saturating_sub(1)
+}
+
+pub(crate) fn validate_key(key: &Key) -> Result<(), LimitExceeded> {
+    match key.name_in(Space::User) {
+        Some(name) => Limit::KeyBytes.check(name.len()),
+        None => validate_bound(key),
+    }
+}
+
+/// A span's bound may be a little longer than a key, being the successor of one.
+fn validate_bound(key: &Key) -> Result<(), LimitExceeded> {
+    let is_short = key.as_bytes().len() <= Limit::KeyBytes.max() + KEY_OVERHEAD;
+    if is_short { Ok(()) } else { Limit::KeyBytes.check(name_bytes(key)) }
+}
+
+fn validate_span(span: &Span) -> Result<(), Failure> {
+    validate_bound(&span.start)?;
+    span.end.iter().try_for_each(validate_bound)?;
+    if span.is_empty() {
+        return Err(Failure::Invalid("the span of keys is empty".into()));
+    }
+    Ok(())
+}
+
+impl Request {
+    /// A transaction that reads nothing first.
+    pub fn write(ops: Vec<Op>) -> Self {
+        Self::Commit { checks: Vec::new(), ops, age: None }
+    }
+
+    /// Checks the limits and the form of every key and value.
+    pub fn validate(&self) -> Result<(), Failure> {
+        match self {
+            Self::Get { key, .. } => Ok(validate_key(key)?),
+            Self::Scan { span, .. } => validate_span(span),
+            Self::Commit { checks, ops, .. } => validate_commit(checks, ops),
+        }
+    }
+}
+
+fn validate_commit(checks: &[Check], ops: &[Op]) -> Result<(), Failure> {
+    let (limit, uses) = (Limit::TransactionKeys, checks.len() + ops.len());
+    if uses > USES_PER_KEY * limit.max() {
+        limit.check(uses)?;
+    } else if uses > limit.max() {
+        let keys = checks.iter().map(Check::first_key).chain(ops.iter().map(Op::key));
+        limit.check(keys.collect::<BTreeSet<_>>().len())?;
+    }
+    ops.iter().try_for_each(Op::validate)?;
+    let bytes = checks.iter().map(Check::bytes).chain(ops.iter().map(Op::bytes));
+    Limit::TransactionBytes.check(bytes.sum())?;
+    checks.iter().try_for_each(|check| match check {
+        Check::Key { key, .. } => Ok(validate_key(key)?),
+        Check::Span { span, .. } => validate_span(span),
+    })
+}

@@ -1,0 +1,291 @@
+//! The caller's side of a transaction: what it has read, and what it means to write.
+
+use std::collections::BTreeMap;
+use std::ops::Bound;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::time::Duration;
+
+use quoit_core::limits::Limit;
+use quoit_core::{Direction, Key, Span, Value};
+
+use crate::op::Cell;
+use crate::{
+    Age, Check, Claim, Failure, Op, Outcome, PAGE_ITEMS, Page, Request, Response, Seen, Version,
+    Versioned,
+};
+
+/// A transaction that has lost this many times starts to claim what it reads.
+const LOSSES_BEFORE_CLAIMS: u32 = 2;
+
+/// The lease of its first claims. It doubles with each further loss, so that a slow reader gets
+/// through in the end.
+const FIRST_LEASE: Duration = Duration::from_millis(250);
+
+/// The answer to a request, still to come.
+pub type Answer<'a> = Pin<Box<dyn Future<Output = Result<Response, Failure>> + Send + 'a>>;
+
+/// A way to reach a transaction manager: a mailbox, a connection, or the simulator.
+pub trait Port: Send + Sync {
+    /// Sends one request.
+    fn call(&self, request: Request) -> Answer<'_>;
+}
+
+/// A key as a transaction sees it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Item {
+    /// The key.
+    pub key: Key,
+    /// Its value.
+    pub value: Value,
+    /// `None` if the transaction itself wrote the value.
+    pub version: Option<Version>,
+}
+
+/// An optimistic transaction. Its reads may disagree with each other until it has ended well.
+///
+/// [`commit`](Self::commit) and [`validate`](Self::validate) leave it empty. After a
+/// [`Failure::Conflict`], run the work again on the same value: it keeps its age, and so cannot
+/// lose for ever.
+pub struct Transaction {
+    port: Arc<dyn Port>,
+    draft: Draft,
+    age: Option<Age>,
+    losses: u32,
+}
+
+#[derive(Default)]
+struct Draft {
+    checks: Vec<Check>,
+    ops: Vec<Op>,
+    keys: BTreeMap<Key, Uses>,
+    spans: usize,
+    bytes: usize,
+}
+
+#[derive(Default)]
+struct Uses {
+    seen: Option<Seen>,
+    /// Places in `ops`.
+    ops: Vec<usize>,
+}
+
+impl Transaction {
+    /// A transaction that has done nothing yet.
+    pub fn new(port: Arc<dyn Port>) -> Self {
+        Self { port, draft: Draft::default(), age: None, losses: 0 }
+    }
+
+    /// How many times it has met a conflict.
+    pub fn losses(&self) -> u32 {
+        self.losses
+    }
+
+    /// The reads so far.
+    pub fn checks(&self) -> &[Check] {
+        &self.draft.checks
+    }
+
+    /// The operations so far.
+    pub fn ops(&self) -> &[Op] {
+        &self.draft.ops
+    }
+
+    /// Reads `key`, as the transaction's own operations leave it.
+    pub async fn get(&mut self, key: Key) -> Result<Option<Item>, Failure> {
+        let mut stored = None;
+        if !self.draft.ops_on(&key).next().is_some_and(|(_, op)| op.overwrites()) {
+            let request = Request::Get { key: key.clone(), claim: self.claim() };
+            let Response::Got { entry, as_of } = self.port.call(request).await? else {
+                return Err(wrong_answer());
+            };
+            let seen = entry.as_ref().map_or(Seen::Absent(as_of), |it| Seen::Present(it.version));
+            self.require(Check::Key { key: key.clone(), seen })?;
+            stored = entry;
+        }
+        self.draft.edit(key, stored)
+    }
+
+    /// Reads the first `limit` keys of `span` in `direction`, across ranges, as the transaction's
+    /// own operations leave them. It stops early once it holds `byte_limit` bytes. Also gives what
+    /// is left of the span, unless that is nothing.
+    pub async fn scan(
+        &mut self,
+        span: Span,
+        direction: Direction,
+        limit: usize,
+        byte_limit: usize,
+    ) -> Result<(Vec<Item>, Option<Span>), Failure> {
+        let (mut items, mut bytes) = (Vec::<Item>::new(), 0);
+        let mut rest = (!span.is_empty()).then_some(span);
+        while let Some(span) = rest.take_if(|_| items.len() < limit && bytes < byte_limit) {
+            let wanted = limit - items.len();
+            let page = self.page(&span, direction, wanted).await?;
+            rest = page.rest_of(&span, direction);
+            let mut found = self.draft.edit_page(page, direction)?;
+            if let Some(first_left) = found.get(wanted) {
+                rest = Some(match direction {
+                    Direction::Forward => span.split_at(&first_left.key).1,
+                    Direction::Backward => span.split_at(&first_left.key.successor()).0,
+                });
+                found.truncate(wanted);
+            }
+            let size = |item: &Item| item.key.as_bytes().len() + item.value.payload().len();
+            bytes += found.iter().map(size).sum::<usize>();
+            items.append(&mut found);
+        }
+        Ok((items, rest))
+    }
+
+    async fn page(
+        &mut self,
+        span: &Span,
+        direction: Direction,
+        wanted: usize,
+    ) -> Result<Page, Failure> {
+        let limit = u32::try_from(wanted).unwrap_or(u32::MAX).min(PAGE_ITEMS);
+        let request = Request::Scan { span: span.clone(), direction, limit, claim: self.claim() };
+        match self.port.call(request).await? {
+            Response::Page(page) if !page.covered.is_empty() => {
+                let count = u32::try_from(page.items.len()).ok();
+                self.require(Check::Span { span: page.covered.clone(), as_of: page.as_of, count })?;
+                Ok(page)
+            }
+            _ => Err(wrong_answer()),
+        }
+    }
+
+    /// Makes the commit depend on a read, perhaps one made elsewhere.
+    pub fn require(&mut self, check: Check) -> Result<(), Failure> {
+        let draft = &mut self.draft;
+        match &check {
+            Check::Key { key, seen } => {
+                let before = draft.keys.get(key).and_then(|uses| uses.seen);
+                // A key seen in two states keeps both checks, so the transaction cannot commit.
+                if before == Some(*seen)
+                    || matches!((before, seen), (Some(Seen::Absent(_)), Seen::Absent(_)))
+                {
+                    return Ok(());
+                }
+                draft.make_room(Some(key), check.bytes())?;
+                draft.keys.entry(key.clone()).or_default().seen = Some(*seen);
+            }
+            Check::Span { .. } => {
+                draft.make_room(None, check.bytes())?;
+                draft.spans += 1;
+            }
+        }
+        draft.checks.push(check);
+        Ok(())
+    }
+
+    /// Adds an operation to the commit, and gives its place there.
+    pub fn push(&mut self, op: Op) -> Result<u32, Failure> {
+        op.validate()?;
+        let draft = &mut self.draft;
+        let last = draft.ops_on(op.key()).last();
+        let replaced = last.filter(|(_, last)| op.overwrites() && matches!(last, Op::Put { .. }));
+        if let Some((place, old_bytes)) = replaced.map(|(place, old)| (place, old.bytes())) {
+            Limit::TransactionBytes.check(draft.bytes - old_bytes + op.bytes())?;
+            draft.bytes = draft.bytes - old_bytes + op.bytes();
+            draft.ops[place] = op;
+            return Ok(place as u32);
+        }
+        draft.make_room(Some(op.key()), op.bytes())?;
+        draft.keys.entry(op.key().clone()).or_default().ops.push(draft.ops.len());
+        draft.ops.push(op);
+        Ok(draft.ops.len() as u32 - 1)
+    }
+
+    /// Runs the operations, if every read still holds.
+    pub async fn commit(&mut self) -> Result<Outcome, Failure> {
+        let Draft { checks, ops, .. } = std::mem::take(&mut self.draft);
+        let may_be_rejected = !ops.iter().all(Op::overwrites);
+        let kept = if may_be_rejected { checks.clone() } else { Vec::new() };
+        let result = self.send(checks, ops).await;
+        if matches!(result, Err(Failure::Rejected { .. })) {
+            // The operation may have been chosen because of a stale read in another range.
+            self.send(kept, Vec::new()).await?;
+        }
+        result
+    }
+
+    /// Drops the operations, and confirms that the reads were one consistent state.
+    pub async fn validate(&mut self) -> Result<(), Failure> {
+        let checks = std::mem::take(&mut self.draft).checks;
+        self.send(checks, Vec::new()).await.map(drop)
+    }
+
+    async fn send(&mut self, checks: Vec<Check>, ops: Vec<Op>) -> Result<Outcome, Failure> {
+        // A single read is consistent by itself. It is sent all the same to give up a claim.
+        if ops.is_empty() && checks.len() <= usize::from(self.claim().is_none()) {
+            return Ok(Outcome::default());
+        }
+        match self.port.call(Request::Commit { checks, ops, age: self.age }).await {
+            Ok(Response::Committed(outcome)) => Ok(outcome),
+            Ok(_) => Err(Failure::Unknown),
+            Err(failure) => {
+                if let Failure::Conflict { age, .. } = failure {
+                    self.age = Some(age);
+                    self.losses += 1;
+                }
+                Err(failure)
+            }
+        }
+    }
+
+    fn claim(&self) -> Option<Claim> {
+        let doublings = self.losses.checked_sub(LOSSES_BEFORE_CLAIMS)?;
+        let lease = FIRST_LEASE.saturating_mul(2_u32.saturating_pow(doublings));
+        Some(Claim { age: self.age?, lease })
+    }
+}
+
+impl Draft {
+    fn make_room(&mut self, key: Option<&Key>, bytes: usize) -> Result<(), Failure> {
+        let is_new = key.is_none_or(|key| !self.keys.contains_key(key));
+        Limit::TransactionKeys.check(self.keys.len() + self.spans + usize::from(is_new))?;
+        Limit::TransactionBytes.check(self.bytes + bytes)?;
+        self.bytes += bytes;
+        Ok(())
+    }
+
+    fn ops_on(&self, key: &Key) -> impl Iterator<Item = (usize, &Op)> {
+        let places = self.keys.get(key).into_iter().flat_map(|uses| &uses.ops);
+        places.map(|&place| (place, &self.ops[place]))
+    }
+
+    fn edit(&self, key: Key, stored: Option<Versioned>) -> Result<Option<Item>, Failure> {
+        let mut cell = Cell::from(stored);
+        for (place, op) in self.ops_on(&key) {
+            op.run(&mut cell).map_err(|reason| Failure::Rejected { op: place as u32, reason })?;
+        }
+        Ok(cell.value.map(|value| Item { key, value, version: cell.version }))
+    }
+
+    fn edit_page(&self, page: Page, direction: Direction) -> Result<Vec<Item>, Failure> {
+        let Span { start, end } = &page.covered;
+        let bounds =
+            (Bound::Included(start), end.as_ref().map_or(Bound::Unbounded, Bound::Excluded));
+        let mut stored: BTreeMap<_, _> =
+            self.keys.range::<Key, _>(bounds).map(|(key, _)| (key.clone(), None)).collect();
+        stored.extend(page.items.into_iter().map(|(key, entry)| (key, Some(entry))));
+        let edited =
+            stored.into_iter().filter_map(|(key, entry)| self.edit(key, entry).transpose());
+        match direction {
+            Direction::Forward => edited.collect(),
+            Direction::Backward => edited.rev().collect(),
+        }
+    }
+}
+
+impl From<Option<Versioned>> for Cell {
+    fn from(stored: Option<Versioned>) -> Self {
+        let (version, value) = stored.map(|entry| (entry.version, entry.value)).unzip();
+        Self { value, version, is_written: false }
+    }
+}
+
+fn wrong_answer() -> Failure {
+    Failure::Invalid("the node's answer does not fit the request".into())
+}
