@@ -2,4 +2,5 @@
 //!
 //! This crate is an implementation detail of [Quoit](https://docs.rs/quoit) and has no stable API.
 
+pub mod overlay;
 pub mod report;

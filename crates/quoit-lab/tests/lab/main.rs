@@ -1,0 +1,3 @@
+//! The overlays against their papers, and the experiments from end to end.
+
+mod invariants;
