@@ -5,14 +5,16 @@
 //! lets go of a key only when the last batch that wrote it is synced. So it does not matter when
 //! the backing starts to show a batch, or a part of one: until then all its keys are hidden.
 
+use std::cell::RefCell;
 use std::collections::VecDeque;
 use std::mem;
 use std::ops::ControlFlow;
 
 use bytes::Bytes;
 use quoit_core::storage::{Batch, BatchId, StorageFault, Store, Table, View, Visit, Write};
-use quoit_core::{Direction, Span};
+use quoit_core::{Direction, Key, Span};
 
+use crate::gaps::Gaps;
 use crate::tables::PerTable;
 use crate::tree::Tree;
 
@@ -33,6 +35,8 @@ pub trait Backing: View {
 pub struct Staged<B> {
     backing: B,
     overlay: Overlay,
+    /// Where the backing has no keys, other than some that the overlay hides.
+    gaps: RefCell<Gaps>,
     open: Batch,
     open_bytes: usize,
     sealed: VecDeque<Sealed>,
@@ -68,11 +72,22 @@ impl<B: Backing> Staged<B> {
         Self {
             backing,
             overlay: Overlay::default(),
+            gaps: RefCell::default(),
             open: Batch { id: BatchId(1), writes: Vec::new() },
             open_bytes: 0,
             sealed: VecDeque::new(),
             sealed_bytes: 0,
         }
+    }
+
+    fn scan_backing(&self, table: Table, span: &Span, direction: Direction, visit: Visit<'_>) {
+        let rest = self.gaps.borrow_mut().skip(table, span, direction);
+        let mut first = None;
+        self.backing.scan(table, &rest, direction, &mut |key, value| {
+            first.get_or_insert_with(|| Key::from(key.clone()));
+            visit(key, value)
+        });
+        self.gaps.borrow_mut().found(table, span, direction, first.as_ref());
     }
 
     fn stage(&mut self, write: Write) {
@@ -100,9 +115,10 @@ impl Overlay {
         self.0[table].get(key).map_or_else(|| below.get(table, key), |last| last.value.clone())
     }
 
+    /// `scan_below` scans the same span of the backing.
     fn scan(
         &self,
-        below: &dyn View,
+        scan_below: impl FnOnce(Visit<'_>),
         table: Table,
         span: &Span,
         direction: Direction,
@@ -126,7 +142,7 @@ impl Overlay {
             show(key, Some(value))
         };
         let mut flow = ControlFlow::Continue(());
-        below.scan(table, span, direction, &mut |key, value| {
+        scan_below(&mut |key, value| {
             flow = show_up_to(key, value);
             flow
         });
@@ -142,7 +158,8 @@ impl<B: Backing> View for Staged<B> {
     }
 
     fn scan(&self, table: Table, span: &Span, direction: Direction, visit: Visit<'_>) {
-        self.overlay.scan(&self.backing, table, span, direction, visit);
+        let below = |visit: Visit<'_>| self.scan_backing(table, span, direction, visit);
+        self.overlay.scan(below, table, span, direction, visit);
     }
 
     fn report(&self, fault: StorageFault) {
@@ -184,7 +201,13 @@ impl<B: Backing> Store for Staged<B> {
         while let Some(sealed) = self.sealed.pop_front_if(|sealed| sealed.id <= batch) {
             self.sealed_bytes -= sealed.bytes;
             for (table, key) in sealed.keys {
-                self.overlay.0[table].remove_if(&key, |last| last.batch == sealed.id);
+                let key = Key::from(key);
+                self.overlay.0[table].remove_if(key.as_bytes(), |last| {
+                    if last.batch == sealed.id && last.value.is_some() {
+                        self.gaps.get_mut().filled(table, &key);
+                    }
+                    last.batch == sealed.id
+                });
             }
         }
     }
@@ -209,7 +232,8 @@ impl View for Snapshot {
     }
 
     fn scan(&self, table: Table, span: &Span, direction: Direction, visit: Visit<'_>) {
-        self.overlay.scan(&*self.below, table, span, direction, visit);
+        let below = |visit: Visit<'_>| self.below.scan(table, span, direction, visit);
+        self.overlay.scan(below, table, span, direction, visit);
     }
 
     fn report(&self, fault: StorageFault) {

@@ -10,7 +10,7 @@ use quoit_storage::{MemoryStore, VirtualDisk};
 use rand::rngs::ChaCha8Rng;
 use rand::{RngExt, SeedableRng};
 
-type Model = BTreeMap<(Table, Bytes), Bytes>;
+pub(crate) type Model = BTreeMap<(Table, Bytes), Bytes>;
 
 /// What a host does for an engine.
 pub(crate) trait Host {
@@ -52,7 +52,12 @@ fn assert_reads_match(view: &dyn View, model: &Model, rng: &mut ChaCha8Rng) {
     let (table, wanted) = (table(rng), key(rng));
     assert_eq!(view.get(table, &wanted).as_ref(), model.get(&(table, wanted)));
 
-    let span = Span { start: key(rng).into(), end: rng.random_bool(0.7).then(|| key(rng).into()) };
+    let span = match rng.random_range(0..4) {
+        // A few spans come up again and again, as a queue's does.
+        0 => Span::ALL,
+        1 => Span::prefixed(vec![b'k', 1].into()),
+        _ => Span { start: key(rng).into(), end: rng.random_bool(0.7).then(|| key(rng).into()) },
+    };
     let inside = |((of, key), _): &(&(Table, Bytes), _)| {
         *of == table && span.contains(&Key::from(key.clone()))
     };
