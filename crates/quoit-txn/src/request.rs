@@ -163,6 +163,9 @@ pub enum Failure {
     /// It may or may not have been done.
     #[error("the commit was sent but not confirmed in time; it may or may not have taken effect")]
     Unknown,
+    /// No manager took the request, for this reason. Only hosts give this failure.
+    #[error("{0}; nothing was changed")]
+    Unreachable(String),
 }
 
 /// What kept a request from being done in time.
