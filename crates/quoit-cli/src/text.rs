@@ -1,0 +1,53 @@
+//! Text as editors and shells save it.
+
+/// Decodes UTF-8 or UTF-16, with or without a byte-order mark. The error completes a sentence
+/// whose subject is the file.
+pub(crate) fn decode(bytes: &[u8]) -> Result<String, String> {
+    match bytes {
+        [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] => {
+            Err("is UTF-32; save it as UTF-8".into())
+        }
+        [0xef, 0xbb, 0xbf, rest @ ..] => utf8(rest),
+        [0xff, 0xfe, rest @ ..] => utf16(rest, u16::from_le_bytes),
+        [0xfe, 0xff, rest @ ..] => utf16(rest, u16::from_be_bytes),
+        // No text starts with a NUL, so one there is half of an ASCII character.
+        [1..0x80, 0, ..] => utf16(bytes, u16::from_le_bytes),
+        [0, 1..0x80, ..] => utf16(bytes, u16::from_be_bytes),
+        _ => utf8(bytes),
+    }
+}
+
+fn utf8(bytes: &[u8]) -> Result<String, String> {
+    str::from_utf8(bytes).map(str::to_owned).map_err(|cause| {
+        let line = bytes[..cause.valid_up_to()].split(|&byte| byte == b'\n').count();
+        format!("is not UTF-8 or UTF-16 text, from line {line}")
+    })
+}
+
+fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, String> {
+    let (pairs, odd) = bytes.as_chunks();
+    let text = char::decode_utf16(pairs.iter().copied().map(unit)).collect::<Result<_, _>>();
+    text.ok().filter(|_| odd.is_empty()).ok_or_else(|| "is damaged UTF-16 text".into())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_unicode_encoding_gives_the_same_text() {
+        let text = "zone = \"Zürich 🏔\"\r\n";
+        for saved in [text.to_owned(), format!("\u{feff}{text}")] {
+            let little: Vec<_> = saved.encode_utf16().flat_map(u16::to_le_bytes).collect();
+            let big: Vec<_> = saved.encode_utf16().flat_map(u16::to_be_bytes).collect();
+            for bytes in [saved.as_bytes(), &little, &big] {
+                assert_eq!(decode(bytes).as_deref(), Ok(text));
+            }
+        }
+    }
+
+    #[test]
+    fn a_code_page_is_refused_with_its_line() {
+        assert!(decode(b"memory = true\nzone = \"Z\xfcrich\"").unwrap_err().ends_with("line 2"));
+    }
+}

@@ -1,0 +1,113 @@
+//! A transaction as its closure sees it.
+
+use std::fmt;
+
+use quoit_core::Space;
+use quoit_txn::{Failure, Op, Transaction};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::value::{bytes, json};
+use crate::{Client, Error, Page, Result, Scan, Value};
+
+/// One run of a [`Client::transact`] closure.
+///
+/// Reads go to the store and see the transaction's own writes. Writes wait in memory for the
+/// commit. If a read fails, so does the transaction, whatever the closure makes of the error.
+pub struct Tx {
+    draft: Transaction,
+    space: Space,
+    /// The first read that failed in this run.
+    failed_read: Option<Failure>,
+}
+
+impl Tx {
+    pub(super) fn new(client: &Client) -> Self {
+        let draft = Transaction::new(client.door.clone());
+        Self { draft, space: client.space, failed_read: None }
+    }
+
+    /// The JSON value of `key`, as a `T`.
+    pub async fn get<T: DeserializeOwned>(&mut self, key: &str) -> Result<Option<T>> {
+        self.get_value(key).await?.map(|value| value.parse()).transpose()
+    }
+
+    /// The value of `key`, be it JSON or bytes.
+    pub async fn get_value(&mut self, key: &str) -> Result<Option<Value>> {
+        let read = self.draft.get(self.space.key(key)).await;
+        Ok(self.note(read)?.map(|item| Value(item.value)))
+    }
+
+    /// One page of keys. The transaction commits only if no key was added to the page's stretch,
+    /// changed in it or removed from it.
+    pub async fn scan(&mut self, scan: Scan) -> Result<Page> {
+        let span = scan.span(self.space);
+        let read = self.draft.scan(span, scan.direction, scan.limit, scan.byte_limit).await;
+        let (items, rest) = self.note(read)?;
+        scan.page(self.space, items, rest)
+    }
+
+    /// Sets `key` to the JSON form of `value`.
+    pub fn put<T: Serialize + ?Sized>(&mut self, key: &str, value: &T) -> Result<()> {
+        self.push(Op::Put { key: self.space.key(key), value: json(value)? })
+    }
+
+    /// Sets `key` to bytes.
+    pub fn put_bytes(&mut self, key: &str, value: impl Into<Vec<u8>>) -> Result<()> {
+        self.push(Op::Put { key: self.space.key(key), value: bytes(value) })
+    }
+
+    /// Removes `key`, if it is there.
+    pub fn delete(&mut self, key: &str) -> Result<()> {
+        self.push(Op::Delete { key: self.space.key(key) })
+    }
+
+    /// Like [`Client::add`]. It does not read `key`, so it causes no conflict.
+    pub fn add(&mut self, key: &str, amount: impl Serialize) -> Result<()> {
+        self.push(Op::Add { key: self.space.key(key), amount: json(&amount)? })
+    }
+
+    /// Like [`Client::edit_list`]. It does not read `key`, so it causes no conflict.
+    pub fn edit_list<T: Serialize>(
+        &mut self,
+        key: &str,
+        prepend: &[T],
+        remove: &[T],
+    ) -> Result<()> {
+        let (prepend, remove) = (json(prepend)?, json(remove)?);
+        self.push(Op::EditList { key: self.space.key(key), prepend, remove })
+    }
+
+    fn push(&mut self, op: Op) -> Result<()> {
+        self.draft.push(op).map(drop).map_err(Error::of)
+    }
+
+    fn note<T>(&mut self, read: Result<T, Failure>) -> Result<T> {
+        read.map_err(|failure| {
+            self.failed_read.get_or_insert_with(|| failure.clone());
+            Error::of(failure)
+        })
+    }
+
+    /// Ends a run: commits it if the closure `succeeded`, else confirms what the closure saw.
+    /// After a [`Failure::Conflict`] the transaction is ready for another run.
+    pub(super) async fn finish(&mut self, succeeded: bool) -> Result<(), Failure> {
+        match self.failed_read.take() {
+            None if succeeded => self.draft.commit().await.map(drop),
+            None => self.draft.validate().await,
+            // Validating would only wait out the timeout once more.
+            Some(failure @ (Failure::Unavailable(_) | Failure::Unreachable(_))) => Err(failure),
+            // Reads that disagree may have led to the failure; then it deserves another run.
+            Some(failure) => self.draft.validate().await.and(Err(failure)),
+        }
+    }
+}
+
+impl fmt::Debug for Tx {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Tx")
+            .field("reads", &self.draft.checks().len())
+            .field("writes", &self.draft.ops().len())
+            .finish_non_exhaustive()
+    }
+}

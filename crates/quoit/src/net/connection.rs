@@ -1,0 +1,223 @@
+//! One connection of a remote client, shared by all its calls.
+//!
+//! A caller encodes its call into a shared buffer and waits. One task writes whatever has
+//! gathered, hands out the replies, and watches every deadline with a single timer.
+
+use std::collections::BTreeMap;
+use std::convert::Infallible;
+use std::mem;
+use std::sync::atomic::{AtomicU32, Ordering};
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use quoit_core::Address;
+use quoit_core::limits::FRAME_BYTES;
+use tokio::sync::{Notify, Semaphore, oneshot};
+use tokio::task::AbortHandle;
+use tokio::time::{Instant, MissedTickBehavior};
+use tracing::Instrument;
+
+use super::frame::{self, FrameReader, FrameWriter, Wire, WireError};
+use super::protocol::{CallId, HEARTBEAT, ToClient, ToNode, WINDOW};
+use crate::call::{Call, Reply};
+use crate::lock;
+
+/// How often deadlines are looked at.
+const TICK: Duration = Duration::from_millis(250);
+
+/// Four missed heartbeats. Silence is counted in ticks, so a pause of this process is not taken
+/// for the node's.
+const SILENT_TICKS: u32 = (4 * HEARTBEAT.as_millis() / TICK.as_millis()) as u32;
+
+/// The node answers at the deadline with the cause of the delay. This lets that answer arrive.
+const GRACE: Duration = Duration::from_millis(250);
+
+/// Why a call has no reply.
+#[derive(Clone, Debug)]
+pub(super) enum Lost {
+    /// The node never started on it.
+    Unsent(String),
+    /// The node may have done it.
+    Unanswered(String),
+    /// It does not fit in a frame.
+    TooLong(String),
+}
+
+pub(super) struct Connection {
+    shared: Arc<Shared>,
+    task: AbortHandle,
+}
+
+struct Shared {
+    address: Address,
+    state: Mutex<State>,
+    has_unsent: Notify,
+    window: Semaphore,
+    silent_ticks: AtomicU32,
+}
+
+#[derive(Default)]
+struct State {
+    waiting: BTreeMap<CallId, Waiter>,
+    unsent: Vec<u8>,
+    last: CallId,
+    /// No byte of a later call has left this process.
+    last_sent: CallId,
+    closed: Option<String>,
+}
+
+struct Waiter {
+    answer: oneshot::Sender<Result<Reply, Lost>>,
+    deadline: Instant,
+}
+
+impl Connection {
+    pub(super) fn start(address: Address, wire: Wire) -> Self {
+        let span = tracing::info_span!("connection", %address);
+        let shared = Arc::new(Shared {
+            address,
+            state: Mutex::default(),
+            has_unsent: Notify::new(),
+            window: Semaphore::new(WINDOW),
+            silent_ticks: AtomicU32::new(0),
+        });
+        let task = tokio::spawn(Driver(shared.clone()).run(wire).instrument(span)).abort_handle();
+        Self { shared, task }
+    }
+
+    pub(super) fn is_open(&self) -> bool {
+        !self.shared.window.is_closed()
+    }
+
+    pub(super) async fn call(
+        &self,
+        call: &Call,
+        mut now: Instant,
+        deadline: Instant,
+    ) -> Result<Reply, Lost> {
+        let shared = &*self.shared;
+        let mut place = shared.window.try_acquire().ok();
+        if place.is_none() {
+            let wait = tokio::time::timeout_at(deadline, shared.window.acquire()).await;
+            let crowded = |_| format!("too many calls are waiting for {}", shared.address);
+            place = wait.map_err(crowded).map_err(Lost::Unsent)?.ok();
+            now = Instant::now();
+        }
+        let (answer, answered) = oneshot::channel();
+        shared.enqueue(call, deadline - now, Waiter { answer, deadline })?;
+        // The place is given back with the reply, even if this future is dropped before.
+        place.into_iter().for_each(|place| place.forget());
+        answered.await.unwrap_or_else(|_| Err(Lost::Unanswered("the client was closed".into())))
+    }
+}
+
+impl Drop for Connection {
+    fn drop(&mut self) {
+        self.task.abort();
+    }
+}
+
+impl Shared {
+    fn enqueue(&self, call: &Call, timeout: Duration, waiter: Waiter) -> Result<(), Lost> {
+        let mut state = lock(&self.state);
+        if let Some(cause) = &state.closed {
+            return Err(Lost::Unsent(cause.clone()));
+        }
+        let (id, was_idle) = (state.last.next(), state.unsent.is_empty());
+        frame::encode(&ToNode::Call { id, timeout, call }, &mut state.unsent)
+            .map_err(|cause| Lost::TooLong(cause.to_string()))?;
+        state.last = id;
+        state.waiting.insert(id, waiter);
+        drop(state);
+        if was_idle {
+            self.has_unsent.notify_one();
+        }
+        Ok(())
+    }
+
+    async fn write(&self, mut writer: FrameWriter) -> Result<Infallible, WireError> {
+        loop {
+            self.has_unsent.notified().await;
+            crate::gather().await;
+            {
+                let mut state = lock(&self.state);
+                mem::swap(&mut state.unsent, &mut writer.buffer);
+                state.last_sent = state.last;
+            }
+            writer.flush().await?;
+        }
+    }
+
+    async fn read(&self, mut reader: FrameReader) -> Result<Infallible, WireError> {
+        loop {
+            while let Some((message, _)) = reader.buffered(FRAME_BYTES)? {
+                match message {
+                    ToClient::Reply { id, reply } => self.answer(id, Ok(reply)),
+                    ToClient::Refused { id, reason } => {
+                        let cause = format!("{}: {}", self.address, WireError::Refused(reason));
+                        self.answer(id, Err(Lost::Unsent(cause)));
+                    }
+                    ToClient::Heartbeat => {}
+                    ToClient::Goodbye(reason) => return Err(WireError::Refused(reason)),
+                }
+            }
+            reader.fill().await?;
+            self.silent_ticks.store(0, Ordering::Relaxed);
+        }
+    }
+
+    fn answer(&self, id: CallId, answer: Result<Reply, Lost>) {
+        let Some(waiter) = lock(&self.state).waiting.remove(&id) else { return };
+        self.window.add_permits(1);
+        let _ = waiter.answer.send(answer);
+    }
+
+    async fn watch(&self) -> Result<Infallible, WireError> {
+        let mut ticks = tokio::time::interval(TICK);
+        ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        while self.silent_ticks.fetch_add(1, Ordering::Relaxed) < SILENT_TICKS {
+            let now = ticks.tick().await;
+            let is_late =
+                |(&id, waiter): (_, &Waiter)| (waiter.deadline + GRACE < now).then_some(id);
+            let late: Vec<_> = lock(&self.state).waiting.iter().filter_map(is_late).collect();
+            for id in late {
+                let cause = format!("{} did not answer in time", self.address);
+                self.answer(id, Err(Lost::Unanswered(cause)));
+            }
+        }
+        Err(WireError::Silent(TICK * SILENT_TICKS))
+    }
+
+    fn close(&self, cause: &WireError) {
+        let mut state = lock(&self.state);
+        let cause = format!("lost the connection to {}: {cause}", self.address);
+        let cause = state.closed.get_or_insert(cause).clone();
+        self.window.close();
+        for (id, waiter) in mem::take(&mut state.waiting) {
+            let lost = if id > state.last_sent { Lost::Unsent } else { Lost::Unanswered };
+            let _ = waiter.answer.send(Err(lost(cause.clone())));
+        }
+    }
+}
+
+/// Closes the connection however its task ends, even with the runtime that it was made on.
+struct Driver(Arc<Shared>);
+
+impl Driver {
+    async fn run(self, Wire { reader, writer }: Wire) {
+        let Err(cause) = tokio::select! {
+            biased;
+            end = self.0.read(reader) => end,
+            end = self.0.write(writer) => end,
+            end = self.0.watch() => end,
+        };
+        tracing::debug!(%cause, "lost the connection");
+        self.0.close(&cause);
+    }
+}
+
+impl Drop for Driver {
+    fn drop(&mut self) {
+        self.0.close(&WireError::Closed);
+    }
+}

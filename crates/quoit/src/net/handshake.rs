@@ -1,0 +1,155 @@
+//! The start of every connection.
+//!
+//! Each side sends eight bytes that no version will change: a magic word and the protocol version.
+//! The dialler adds a [`Hello`]. The other side answers with a [`Welcome`] that says who it is,
+//! even if it is not who the dialler wanted, because that is how a replaced node is noticed. Both
+//! sides then compare the two, and hang up if they do not match.
+
+use std::time::Duration;
+
+use quoit_core::{Address, ClusterId, Contact, NodeId};
+use serde::{Deserialize, Serialize};
+
+use super::frame::{self, Wire, WireError};
+use super::tcp;
+
+/// The line feed makes an HTTP server answer at once, so a wrong port is named as such.
+const MAGIC: [u8; 6] = *b"quoit\n";
+
+/// Goes up with any change to an encoded message.
+const VERSION: u16 = 1;
+
+/// A stranger can make a node hold no more than this.
+const HANDSHAKE_BYTES: usize = 1 << 10;
+
+/// Enough for a lookup and two round trips across the world, and short enough to try another
+/// address within a request's timeout.
+const DIAL_TIMEOUT: Duration = Duration::from_secs(2);
+
+/// Bulk traffic has a connection of its own, so that it never delays a heartbeat.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub(crate) enum Lane {
+    Main,
+    Bulk,
+}
+
+/// What the dialler wants.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) enum Hello {
+    /// Only to learn who is there.
+    Probe,
+    /// To make calls, on this cluster if it has used one before.
+    Client { cluster: Option<ClusterId> },
+    /// To send peer messages to the node `to`.
+    Peer { cluster: ClusterId, from: Contact, to: NodeId, lane: Lane },
+}
+
+/// What every node of a cluster agrees on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Charter {
+    pub(crate) cluster: ClusterId,
+    pub(crate) replicas: u8,
+}
+
+/// Who answered.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Welcome {
+    pub(crate) node: Contact,
+    /// `None` while the node is still looking for a cluster to join.
+    pub(crate) charter: Option<Charter>,
+}
+
+/// Why a [`Welcome`] does not answer a [`Hello`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub(crate) enum Mismatch {
+    #[error("the node has not joined a cluster yet")]
+    Joining,
+    #[error("the node belongs to cluster {found}, not to cluster {wanted}")]
+    Cluster { wanted: ClusterId, found: ClusterId },
+    #[error("the node is {found}, not {wanted}")]
+    Node { wanted: NodeId, found: NodeId },
+}
+
+impl Welcome {
+    /// Checks that the node is in a cluster, and that the cluster is `wanted`, if any is.
+    pub(crate) fn charter_of(&self, wanted: Option<ClusterId>) -> Result<Charter, Mismatch> {
+        let charter = self.charter.ok_or(Mismatch::Joining)?;
+        match wanted.filter(|&wanted| wanted != charter.cluster) {
+            Some(wanted) => Err(Mismatch::Cluster { wanted, found: charter.cluster }),
+            None => Ok(charter),
+        }
+    }
+
+    pub(crate) fn answers(&self, hello: &Hello) -> Result<Charter, Mismatch> {
+        match *hello {
+            Hello::Probe => self.charter_of(None),
+            Hello::Client { cluster } => self.charter_of(cluster),
+            Hello::Peer { cluster, to: wanted, .. } => {
+                let (charter, found) = (self.charter_of(Some(cluster))?, self.node.id);
+                if found == wanted { Ok(charter) } else { Err(Mismatch::Node { wanted, found }) }
+            }
+        }
+    }
+}
+
+/// Connects, and learns who is at `address`.
+pub(crate) async fn dial(address: &Address, hello: &Hello) -> Result<(Wire, Welcome), WireError> {
+    let attempt = async {
+        let mut wire = tcp::connect(address).await?;
+        let welcome = exchange(&mut wire, hello).await?;
+        Ok((wire, welcome))
+    };
+    let timed = tokio::time::timeout(DIAL_TIMEOUT, attempt).await;
+    timed.unwrap_or(Err(WireError::Silent(DIAL_TIMEOUT)))
+}
+
+/// One side of the handshake. Neither waits for the other before it speaks.
+pub(crate) async fn exchange<Theirs: serde::de::DeserializeOwned>(
+    wire: &mut Wire,
+    ours: &impl Serialize,
+) -> Result<Theirs, WireError> {
+    wire.writer.buffer.extend(MAGIC.into_iter().chain(VERSION.to_le_bytes()));
+    frame::encode(ours, &mut wire.writer.buffer)?;
+    wire.writer.flush().await?;
+    match wire.reader.raw().await {
+        Ok(MAGIC) => {}
+        Ok(_) | Err(WireError::Truncated) => return Err(WireError::NotQuoit),
+        Err(cause) => return Err(cause),
+    }
+    match u16::from_le_bytes(wire.reader.raw().await?) {
+        VERSION => wire.reader.next(HANDSHAKE_BYTES).await,
+        theirs => Err(WireError::Version { ours: VERSION, theirs }),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    async fn error_against(bytes: &[u8]) -> String {
+        let mut wire = Wire::new(std::io::Cursor::new(bytes.to_vec()), tokio::io::sink());
+        exchange::<Welcome>(&mut wire, &Hello::Probe).await.unwrap_err().to_string()
+    }
+
+    #[tokio::test]
+    async fn another_protocol_and_another_version_are_named() {
+        assert!(error_against(b"HTTP/1.1 400 Bad Request\r\n").await.contains("HTTP port"));
+        assert!(error_against(b"quoit\n\x09\0").await.contains("speaks version 9"));
+    }
+
+    #[test]
+    fn a_peer_is_welcome_only_at_its_own_node_of_its_own_cluster() {
+        let contact = |id| Contact { id: NodeId(id), address: "db:1".into() };
+        let (cluster, to) = (ClusterId(1), NodeId(2));
+        let hello = Hello::Peer { cluster, from: contact(9), to, lane: Lane::Main };
+        let answer = |node, cluster: Option<u64>| {
+            let charter = cluster.map(|id| Charter { cluster: ClusterId(id), replicas: 3 });
+            Welcome { node: contact(node), charter }.answers(&hello).map(drop)
+        };
+        assert_eq!(answer(2, Some(1)), Ok(()));
+        assert_eq!(answer(3, Some(1)), Err(Mismatch::Node { wanted: to, found: NodeId(3) }));
+        let other = Mismatch::Cluster { wanted: cluster, found: ClusterId(7) };
+        assert_eq!(answer(2, Some(7)), Err(other));
+        assert_eq!(answer(3, None), Err(Mismatch::Joining));
+    }
+}

@@ -1,0 +1,44 @@
+//! What a remote client and its node say to each other after the handshake.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use crate::call::Reply;
+
+/// The most unanswered calls on a connection. It bounds the replies that a node holds for a client
+/// that does not read, and is still enough to fill batches.
+pub(crate) const WINDOW: usize = 256;
+
+/// How often a node shows a client that it is alive.
+pub(crate) const HEARTBEAT: Duration = Duration::from_millis(750);
+
+/// No call is kept waiting for longer.
+pub(crate) const LONGEST_TIMEOUT: Duration = Duration::from_secs(24 * 60 * 60);
+
+quoit_core::counter! {
+    /// Numbers the calls on one connection.
+    CallId
+}
+
+/// `C` is a call, or a reference to one.
+#[derive(Serialize, Deserialize)]
+pub(crate) enum ToNode<C> {
+    Call { id: CallId, timeout: Duration, call: C },
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) enum ToClient {
+    Reply {
+        id: CallId,
+        reply: Reply,
+    },
+    /// The node did not start on the call, so another node may be asked.
+    Refused {
+        id: CallId,
+        reason: String,
+    },
+    Heartbeat,
+    /// The node is about to hang up, for this reason.
+    Goodbye(String),
+}

@@ -1,0 +1,68 @@
+//! The only place that knows that connections are TCP.
+
+use std::io;
+use std::time::Duration;
+
+use quoit_core::Address;
+use socket2::{SockRef, TcpKeepalive};
+use tokio::net::TcpStream;
+
+use super::frame::Wire;
+use crate::{Error, ErrorKind, Result};
+
+/// The longest DNS name, a colon and a port.
+const ADDRESS_BYTES: usize = 253 + 6;
+
+/// After this much silence the kernel checks that the other host is still there.
+const KEEPALIVE: Duration = Duration::from_secs(30);
+
+/// Accepts `host:port`. The name is resolved at each dial, since it may come to mean another host.
+pub(crate) fn parse_address(text: &str) -> Result<Address> {
+    let text = text.trim();
+    let is_host = |host: &str| match host.strip_prefix('[') {
+        Some(rest) => rest.ends_with(']'),
+        None => !host.is_empty() && !host.contains([':', '/', ',', ' ']),
+    };
+    match text.rsplit_once(':') {
+        Some((host, port))
+            if is_host(host) && port.parse::<u16>().is_ok() && text.len() <= ADDRESS_BYTES =>
+        {
+            Ok(text.into())
+        }
+        _ => Err(Error::new(
+            ErrorKind::Config,
+            format!("{text:?} is not an address: write host:port, such as 127.0.0.1:7400"),
+        )),
+    }
+}
+
+pub(crate) async fn connect(address: &Address) -> io::Result<Wire> {
+    wire(TcpStream::connect(address.as_str()).await?)
+}
+
+pub(crate) fn wire(stream: TcpStream) -> io::Result<Wire> {
+    // Writes are batched already.
+    stream.set_nodelay(true)?;
+    let socket = SockRef::from(&stream);
+    socket.set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEPALIVE))?;
+    // Without this, a connection that was cut for minutes resends only minutes after the heal.
+    #[cfg(target_os = "linux")]
+    socket.set_tcp_user_timeout(Some(super::frame::STALL))?;
+    let (read, write) = stream.into_split();
+    Ok(Wire::new(read, write))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_address_is_a_host_and_a_port() {
+        for good in ["db1:7400", "127.0.0.1:0", "[::1]:7400", " db1:7400 "] {
+            assert_eq!(parse_address(good).unwrap().as_str(), good.trim());
+        }
+        for bad in ["", "db1", ":7400", "db1:74000", "::1", "http://db1:7400", "a:1,b:2"] {
+            assert!(parse_address(bad).unwrap_err().to_string().contains("host:port"), "{bad}");
+        }
+    }
+}
