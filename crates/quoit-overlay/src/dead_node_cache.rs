@@ -11,10 +11,12 @@ use quoit_core::{NodeId, Time};
 
 use crate::Config;
 use crate::order::Record;
-use crate::pace::QUIET_FACTOR;
 
 /// Calls slow down once the latest death is this many base intervals old.
 const PATIENCE: u32 = 64;
+
+/// Calls slow down by no more than this factor, since a long partition waits for one to heal.
+const SLOWEST: u32 = 4;
 
 struct Entry {
     peer: Record,
@@ -34,7 +36,7 @@ pub(crate) struct DeadNodeCache {
 impl DeadNodeCache {
     pub(crate) fn new(config: &Config) -> Self {
         let base = config.dead_node_interval;
-        let longest = if config.adaptive { base * QUIET_FACTOR } else { base };
+        let longest = if config.adaptive { base * SLOWEST } else { base };
         let capacity = config.dead_node_cache;
         Self { capacity, base, longest, entries: Vec::new(), next: Time::NEVER }
     }

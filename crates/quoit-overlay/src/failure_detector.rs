@@ -1,7 +1,7 @@
 //! Decides who is alive.
 //!
 //! Watching every member of the view would cost `2k` heartbeats. Instead each node sends one, to
-//! its predecessor. When heartbeats stop, the predecessor pings; when pings go unanswered, it
+//! its predecessor, which acknowledges a few of them. When heartbeats stop, the predecessor pings; when pings go unanswered, it
 //! alerts the rest of the view, and each of them pings too. A request that gets no reply also
 //! leads to pings.
 //!
@@ -24,7 +24,7 @@ const MAX_TOMBSTONES: usize = 64;
 /// A [`Reason::Silence`] probe raises the alarm after this many unanswered pings.
 const PINGS_BEFORE_ALARM: u32 = 2;
 
-/// Why a node is being pinged. Later reasons replace earlier ones.
+/// Why a node is being pinged. Least urgent first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Reason {
     /// It was sent a request. Pings start only if the reply is late.
@@ -35,7 +35,7 @@ pub(crate) enum Reason {
     Candidate,
     /// The node that watches it has missed it for most of the timeout.
     Alert,
-    /// This node watches it, and has missed it for half of the timeout.
+    /// This node watches it, and has not heard from it when it should have.
     Silence,
 }
 
@@ -91,7 +91,9 @@ impl FailureDetector {
         match self.probes.iter().position(|probe| probe.peer.id() == peer.id()) {
             Some(at) => {
                 let held = &self.probes[at];
-                if held.reason < reason || held.peer.version < peer.version {
+                // After an alert the verdict is near, and starting again would only delay it.
+                let more_urgent = held.reason < reason.min(Reason::Alert);
+                if more_urgent || held.peer.version < peer.version {
                     self.probes[at] = probe();
                 }
             }

@@ -97,6 +97,7 @@ pub(crate) struct Lookup {
     path: Vec<NodeId>,
     awaited: Option<NodeId>,
     requests: u32,
+    asked_at: Time,
     deadline: Time,
     next: Time,
 }
@@ -104,7 +105,18 @@ pub(crate) struct Lookup {
 impl Lookup {
     pub(crate) fn new(now: Time, id: Option<LookupId>, goal: Goal, asker: Record) -> Self {
         let (hops, path, deadline) = (Vec::new(), Vec::new(), now + DEADLINE);
-        Self { id, goal, asker, hops, path, awaited: None, requests: 0, deadline, next: now }
+        Self {
+            id,
+            goal,
+            asker,
+            hops,
+            path,
+            awaited: None,
+            requests: 0,
+            asked_at: now,
+            deadline,
+            next: now,
+        }
     }
 
     /// Adds a node to try, or corrects what is known of it.
@@ -149,13 +161,15 @@ impl Lookup {
         if now >= self.deadline || self.requests >= MAX_REQUESTS {
             return Step::GiveUp;
         }
-        let Some(at) = self.hops.iter().rposition(|hop| hop.state != State::Silent) else {
-            return Step::GiveUp;
+        let best = self.hops.iter().rposition(|hop| hop.state != State::Silent);
+        let placing = self.id.is_none();
+        let Some(at) = best.filter(|&at| !placing || self.hops[at].state == State::Fresh) else {
+            // Gossip takes over from the closest node found, once slow answers have had their time.
+            self.next = (self.asked_at + hop_timeout).min(self.deadline);
+            let awaiting = self.hops.last().is_some_and(|hop| hop.state == State::Silent);
+            return if awaiting && now < self.next { Step::Wait(Vec::new()) } else { Step::GiveUp };
         };
         if let State::Answered(then) = self.hops[at].state {
-            if self.id.is_none() {
-                return Step::GiveUp;
-            }
             let again = then + hop_timeout / 2;
             if now < again {
                 self.next = again.min(self.deadline);
@@ -167,7 +181,10 @@ impl Lookup {
         hop.state = State::Silent;
         self.awaited = Some(hop.peer.id());
         self.requests += 1;
-        self.next = (now + hop_timeout).min(self.deadline);
+        self.asked_at = now;
+        // Until a joiner has found its place, others claim its positions. So it waits less.
+        let patience = if placing { hop_timeout / 4 } else { hop_timeout };
+        self.next = (now + patience).min(self.deadline);
         Step::Ask(hop.peer.clone())
     }
 

@@ -208,7 +208,7 @@ impl Overlay {
             _ => self.on_request(now, &sender),
         }
         match body {
-            Body::Heartbeat(digest) => self.on_heartbeat(now, &sender, digest),
+            Body::Heartbeat(digest) => self.on_heartbeat(now, &sender, digest, out),
             Body::Ping => self.send(&sender, Body::Pong, out),
             Body::Pong => {}
             Body::Alert(suspect) => self.check(now, suspect, Reason::Alert),

@@ -6,7 +6,7 @@ use quoit_core::{Random, Time};
 use rand::RngExt;
 
 /// A quiet node's intervals are this many times the base.
-pub(crate) const QUIET_FACTOR: u32 = 8;
+const QUIET_FACTOR: u32 = 8;
 
 pub(crate) struct Pace {
     base: Duration,

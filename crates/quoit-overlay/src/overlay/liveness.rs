@@ -56,7 +56,11 @@ pub(super) struct Watch {
     predecessor: Option<NodeId>,
     successor: Option<NodeId>,
     beat_at: Time,
-    overdue_at: Time,
+    beat_overdue_at: Time,
+    /// Some heartbeats are acknowledged. At the edge of a partition that is how a node learns
+    /// that its predecessors are gone, since whoever watched them is gone too.
+    ack_at: Time,
+    ack_overdue_at: Time,
     /// When this node may start to claim positions. The successor's heartbeat brings that forward,
     /// because it says that no node stands between the two.
     trusted_at: Time,
@@ -70,7 +74,9 @@ impl Watch {
             predecessor: None,
             successor: None,
             beat_at: Time::NEVER,
-            overdue_at: Time::NEVER,
+            beat_overdue_at: Time::NEVER,
+            ack_at: Time::ZERO,
+            ack_overdue_at: Time::NEVER,
             trusted_at,
             sent: Digest::default(),
             expected: Digest::default(),
@@ -78,7 +84,7 @@ impl Watch {
     }
 
     pub(super) fn wake_at(&self) -> Time {
-        self.beat_at.min(self.overdue_at)
+        self.beat_at.min(self.beat_overdue_at).min(self.ack_overdue_at)
     }
 }
 
@@ -95,6 +101,9 @@ impl Overlay {
         self.view.insert(sender);
         self.cyclon.insert(sender);
         self.fingers.update(sender);
+        if self.watch.predecessor == Some(sender.id()) {
+            self.watch.ack_overdue_at = now + self.config.failure_timeout * 2;
+        }
         if self.dead_nodes.remove(sender.id()) {
             tracing::debug!(node = %sender.id(), "a dead node is back");
             if self.view.get(sender.id()).is_none() {
@@ -115,13 +124,23 @@ impl Overlay {
         }
     }
 
-    pub(super) fn on_heartbeat(&mut self, now: Time, sender: &Record, digest: Digest) {
+    pub(super) fn on_heartbeat(
+        &mut self,
+        now: Time,
+        sender: &Record,
+        digest: Digest,
+        out: &mut Vec<Output>,
+    ) {
         if self.watch.successor != Some(sender.id()) {
             return;
         }
         self.detector.heartbeat(sender.id());
-        self.watch.overdue_at = now + self.config.failure_timeout / 2;
+        self.watch.beat_overdue_at = now + self.config.failure_timeout / 2;
         self.watch.trusted_at = now;
+        if self.watch.ack_at <= now {
+            self.watch.ack_at = now + self.config.failure_timeout * 3 / 2;
+            self.send(sender, Body::Pong, out);
+        }
         if digest != self.watch.expected {
             self.on_disagreement(now, [digest, self.watch.expected]);
         }
@@ -188,12 +207,13 @@ impl Overlay {
         let new_predecessor = predecessor != self.watch.predecessor;
         if new_successor {
             self.watch.successor = successor;
-            self.watch.overdue_at = successor.map_or(Time::NEVER, |_| now + timeout / 2);
+            self.watch.beat_overdue_at = successor.map_or(Time::NEVER, |_| now + timeout / 2);
             self.watch.trusted_at = successor.map_or(now, |_| now + timeout);
         }
         if new_predecessor {
             self.watch.predecessor = predecessor;
             self.watch.beat_at = predecessor.map_or(Time::NEVER, |_| now);
+            self.watch.ack_overdue_at = predecessor.map_or(Time::NEVER, |_| now + timeout * 2);
         }
         self.watch.sent = self.view.digest_for_predecessor();
         self.watch.expected = self.view.digest_from_successor();
@@ -208,20 +228,7 @@ impl Overlay {
             seeds.iter().for_each(|seed| self.detector.probe(now, seed, Reason::Candidate));
             self.join_through(now, &seeds, out);
         }
-        if self.watch.beat_at <= now {
-            self.watch.beat_at = now + timeout / 3;
-            if let Some(predecessor) = self.view.predecessor() {
-                self.send(predecessor, Body::Heartbeat(self.watch.sent), out);
-            }
-        }
-        if self.watch.overdue_at <= now {
-            self.watch.overdue_at = now + timeout / 2;
-            if let Some(successor) = self.watch.successor {
-                self.check(now, successor, Reason::Silence);
-                // If it is alive, it has another predecessor, whom we should meet.
-                self.hurry_gossip(now, true, false);
-            }
-        }
+        self.run_watch(now, out);
         if let Some(peer) = self.dead_nodes.poll(now) {
             self.send(&peer, Body::Ping, out);
         }
@@ -236,15 +243,40 @@ impl Overlay {
         }
     }
 
+    fn run_watch(&mut self, now: Time, out: &mut Vec<Output>) {
+        let timeout = self.config.failure_timeout;
+        if self.watch.beat_at <= now {
+            self.watch.beat_at = now + timeout / 3;
+            if let Some(predecessor) = self.view.predecessor() {
+                self.send(predecessor, Body::Heartbeat(self.watch.sent), out);
+            }
+        }
+        if self.watch.beat_overdue_at <= now {
+            self.watch.beat_overdue_at = now + timeout / 2;
+            if let Some(successor) = self.watch.successor {
+                self.check(now, successor, Reason::Silence);
+                // If it is alive, it has another predecessor, whom we should meet.
+                self.hurry_gossip(now, true, false);
+            }
+        }
+        if self.watch.ack_overdue_at <= now {
+            self.watch.ack_overdue_at = now + timeout * 2;
+            if let Some(predecessor) = self.watch.predecessor {
+                self.check(now, predecessor, Reason::Silence);
+            }
+        }
+    }
+
     fn raise_alarm(&mut self, now: Time, suspect: NodeId, out: &mut Vec<Output>) {
         for member in self.view.members().iter().filter(|member| member.id() != suspect) {
             self.send(member, Body::Alert(suspect), out);
         }
         // The suspect was watching the next node, which may have died with it, and so on.
-        if self.watch.successor == Some(suspect) {
-            for successor in self.view.successors() {
-                self.detector.probe(now, successor, Reason::Silence);
-            }
+        let successors = self.view.successors().filter(|_| self.watch.successor == Some(suspect));
+        let predecessors =
+            self.view.predecessors().filter(|_| self.watch.predecessor == Some(suspect));
+        for peer in successors.chain(predecessors) {
+            self.detector.probe(now, peer, Reason::Silence);
         }
     }
 

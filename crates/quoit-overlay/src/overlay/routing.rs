@@ -184,8 +184,9 @@ impl Overlay {
             let request = self.fingers.start(&self.view);
             self.ask_finger(now, request, out);
             if self.random.random_ratio(1, PASSES_PER_LOOP_CHECK) {
-                let successor = self.view.successor().cloned();
-                self.find_place(now, successor.as_slice(), out);
+                // A member of the view would only point back at our own predecessor.
+                let far = self.fingers.peers().find(|peer| self.view.get(peer.id()).is_none());
+                self.find_place(now, far.cloned().as_slice(), out);
             }
         }
     }
