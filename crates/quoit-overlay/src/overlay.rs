@@ -3,6 +3,8 @@
 mod gossip;
 mod liveness;
 mod routing;
+#[cfg(test)]
+mod tests;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -111,10 +113,10 @@ pub struct Overlay {
     cyclon_pace: Pace,
     tman_pace: Pace,
     finger_pace: Pace,
-    /// The lookup by which this node is finding its own place.
-    placing: Option<Serial>,
-    /// Whether the view is still from before a start or a move, and not worth gossiping about.
-    joining: bool,
+    /// The lookups by which this node is finding its own place.
+    placing: Vec<Serial>,
+    /// The first of them after a start or a move. Until it ends, the view is not worth repairing.
+    joining: Option<Serial>,
     sample_changed: bool,
     left: bool,
     flushed_at: Time,
@@ -143,8 +145,8 @@ impl Overlay {
             watch: Watch::new(if seeds.is_empty() { now } else { now + config.failure_timeout }),
             repair: Repair::default(),
             seeds,
-            placing: None,
-            joining: false,
+            placing: Vec::new(),
+            joining: None,
             sample_changed: false,
             left: false,
             flushed_at: now,
@@ -278,7 +280,7 @@ impl Overlay {
             .min(self.dead_nodes.wake_at())
             .min(self.lookups.wake_at())
             .min(self.watch.wake_at())
-            .min(if self.joining { Time::NEVER } else { self.repair.wake_at() })
+            .min(if self.joining.is_some() { Time::NEVER } else { self.repair.wake_at() })
             .min(seeds)
     }
 }

@@ -52,7 +52,7 @@ impl Overlay {
 
     /// Returns whether a new sample is worth reporting.
     pub(super) fn run_gossip(&mut self, now: Time, out: &mut Vec<Output>) -> bool {
-        if !self.joining && self.repair.wake_at() <= now {
+        if self.joining.is_none() && self.repair.wake_at() <= now {
             self.run_repair(now, out);
         }
         if self.tman_pace.fire(now) {

@@ -13,6 +13,9 @@ use crate::order::{Record, clockwise};
 /// On a ring that winds round twice it does not, though every node agrees with its neighbours.
 const PASSES_PER_LOOP_CHECK: u32 = 8;
 
+/// Searches for this node's own place at once. One per ring is enough, and rings are few.
+const MAX_PLACING: usize = 4;
+
 impl Overlay {
     pub(super) fn start_lookup(
         &mut self,
@@ -31,24 +34,36 @@ impl Overlay {
         self.advance(now, serial, lookup, out);
     }
 
-    /// Finds this node's place after a start or a move, in place of any search under way.
+    /// Finds this node's place after a start or a move, and drops any search under way.
     pub(super) fn join_through(&mut self, now: Time, peers: &[Record], out: &mut Vec<Output>) {
-        if let Some(serial) = self.placing.take() {
+        for serial in self.placing.drain(..) {
             self.lookups.take(serial);
         }
-        self.joining = self.config.adaptive;
-        self.find_place(now, peers, out);
+        if self.config.adaptive {
+            let serial = self.lookups.next_serial();
+            self.joining = Some(serial);
+            self.start_placing(now, serial, peers, out);
+        }
     }
 
     /// Looks for this node's predecessor on the ring that `peers` are on.
     pub(super) fn find_place(&mut self, now: Time, peers: &[Record], out: &mut Vec<Output>) {
-        if !self.config.adaptive || self.placing.is_some() {
-            return;
+        if self.config.adaptive && self.placing.len() < MAX_PLACING {
+            let serial = self.lookups.next_serial();
+            self.start_placing(now, serial, peers, out);
         }
+    }
+
+    fn start_placing(
+        &mut self,
+        now: Time,
+        serial: Serial,
+        peers: &[Record],
+        out: &mut Vec<Output>,
+    ) {
         let mut lookup = Lookup::new(now, None, Goal::Place, self.view.me().clone());
         peers.iter().for_each(|peer| lookup.learn(peer));
-        let serial = self.lookups.next_serial();
-        self.placing = Some(serial);
+        self.placing.push(serial);
         self.advance(now, serial, lookup, out);
     }
 
@@ -93,7 +108,7 @@ impl Overlay {
     ) {
         let Some(mut lookup) = self.lookups.take(serial) else { return };
         match answer {
-            Answer::Mine => self.finish(now, lookup, Some(sender), out),
+            Answer::Mine => self.finish(now, serial, lookup, Some(sender), out),
             Answer::Closer(mut closer) => {
                 if lookup.id.is_none() {
                     closer.retain(|peer| peer.id() != self.me().id());
@@ -116,19 +131,26 @@ impl Overlay {
                 Step::Ask(peer) if peer.id() == self.me().id() => {
                     let me = self.view.me().clone();
                     match self.answer(now, &me, &lookup.goal, &lookup.suspects()) {
-                        Answer::Mine => return self.finish(now, lookup, Some(&me), out),
+                        Answer::Mine => return self.finish(now, serial, lookup, Some(&me), out),
                         Answer::Closer(closer) => lookup.answered(now, &me, &closer),
                     }
                 }
                 Step::Ask(peer) => self.send(&peer, ask(&lookup), out),
                 Step::Wait(silent) => silent.iter().for_each(|to| self.send(to, ask(&lookup), out)),
-                Step::GiveUp => return self.finish(now, lookup, None, out),
+                Step::GiveUp => return self.finish(now, serial, lookup, None, out),
             }
         }
         self.lookups.put(serial, lookup);
     }
 
-    fn finish(&mut self, now: Time, lookup: Lookup, owner: Option<&Record>, out: &mut Vec<Output>) {
+    fn finish(
+        &mut self,
+        now: Time,
+        serial: Serial,
+        lookup: Lookup,
+        owner: Option<&Record>,
+        out: &mut Vec<Output>,
+    ) {
         for suspect in lookup.suspects() {
             self.check(now, suspect, Reason::Doubt);
         }
@@ -137,8 +159,8 @@ impl Overlay {
                 .map(|peer| Owner { peer: Peer::clone(peer), path: lookup.into_path(peer.id()) });
             return out.push(Output::Found { id, owner });
         }
-        self.placing = None;
-        let joined = std::mem::take(&mut self.joining);
+        self.placing.retain(|&other| other != serial);
+        let joined = self.joining.take_if(|joining| *joining == serial).is_some();
         let Some(found) = owner.or(lookup.closest()) else { return };
         if joined || self.view.predecessor().is_none_or(|known| known.id() != found.id()) {
             self.exchange(now, found, out);

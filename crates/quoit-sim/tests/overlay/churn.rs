@@ -77,7 +77,9 @@ fn few_lookups_fail_while_nodes_crash_and_recover() {
 #[test]
 #[ignore = "a full-size run"]
 fn the_churn_study_with_crashes_together() {
-    assert_few_failures(1000, 0.3, true, Batches::Aligned, 70_000);
+    for chance in [0.05, 0.3] {
+        assert_few_failures(1000, chance, true, Batches::Aligned, 70_000);
+    }
 }
 
 #[test]

@@ -86,6 +86,12 @@ fn the_papers_experiment_over_20_seeds() {
 }
 
 #[test]
+#[ignore = "a full-size run"]
+fn four_thousand_nodes() {
+    assert_in_time(0, 4000, Cut::Contiguous);
+}
+
+#[test]
 fn every_shape_of_cut_heals() {
     for cut in [Cut::Contiguous, Cut::Random, Cut::ThreeWay, Cut::OneWay] {
         for nodes in [5, 12, 60] {

@@ -110,3 +110,12 @@ fn a_lookup_that_nobody_can_answer_ends_all_the_same() {
     world.ring.network.links.loss = 0.8;
     assert!(world.look_up_anything(100).iter().any(|result| result.owner.is_none()));
 }
+
+#[test]
+fn a_lone_survivor_owns_everything() {
+    let mut world = World::settled(7, 5, Config::default(), Links::default());
+    (0..4).for_each(|node| world.ring.crash(node));
+    for _ in 0..3 {
+        assert!(world.look_up_anything(20).iter().all(|result| result.correct));
+    }
+}
