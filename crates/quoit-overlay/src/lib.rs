@@ -25,6 +25,6 @@ mod pace;
 mod tman;
 
 pub use config::Config;
-pub use lookup::LookupId;
+pub use lookup::{LookupEffort, LookupId};
 pub use message::{Message, Traffic};
 pub use overlay::{Input, Inspection, Intervals, Output, Overlay};

@@ -37,6 +37,15 @@ const MAX_LOOKUPS: usize = 16_384;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct LookupId(pub u64);
 
+/// What lookups have cost.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct LookupEffort {
+    /// The other nodes asked, each counted once in a lookup.
+    pub contacted: u64,
+    /// The waits that ended with no answer.
+    pub timeouts: u64,
+}
+
 /// The overlay's name for a lookup. It starts at random, so answers do not cross a restart.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) struct Serial(pub(crate) u64);
@@ -91,6 +100,7 @@ pub(crate) struct Lookup {
     /// `None` for [`Goal::Place`], which is the overlay's own business.
     pub(crate) id: Option<LookupId>,
     pub(crate) goal: Goal,
+    pub(crate) effort: LookupEffort,
     asker: Record,
     /// Closest last.
     hops: Vec<Hop>,
@@ -108,6 +118,7 @@ impl Lookup {
         Self {
             id,
             goal,
+            effort: LookupEffort::default(),
             asker,
             hops,
             path,
@@ -157,7 +168,9 @@ impl Lookup {
 
     /// Decides what to do now that [`Lookup::is_due`].
     pub(crate) fn step(&mut self, now: Time, hop_timeout: Duration) -> Step {
-        self.awaited = None;
+        let awaited = self.awaited.take();
+        let unanswered = |hop: &Hop| Some(hop.peer.id()) == awaited && hop.state == State::Silent;
+        self.effort.timeouts += u64::from(self.hops.iter().any(unanswered));
         if now >= self.deadline || self.requests >= MAX_REQUESTS {
             return Step::GiveUp;
         }
@@ -178,6 +191,8 @@ impl Lookup {
             }
         }
         let hop = &mut self.hops[at];
+        self.effort.contacted +=
+            u64::from(hop.state == State::Fresh && hop.peer.id() != self.asker.id());
         hop.state = State::Silent;
         self.awaited = Some(hop.peer.id());
         self.requests += 1;
@@ -217,6 +232,8 @@ impl Lookup {
 
 /// The lookups in progress. One is taken out to be worked on, and put back if it goes on.
 pub(crate) struct Lookups {
+    /// Of the callers' lookups that have ended.
+    pub(crate) effort: LookupEffort,
     running: BTreeMap<Serial, Lookup>,
     timers: BTreeSet<(Time, Serial)>,
     last: Serial,
@@ -224,7 +241,12 @@ pub(crate) struct Lookups {
 
 impl Lookups {
     pub(crate) fn new(last: Serial) -> Self {
-        Self { running: BTreeMap::new(), timers: BTreeSet::new(), last }
+        Self {
+            effort: LookupEffort::default(),
+            running: BTreeMap::new(),
+            timers: BTreeSet::new(),
+            last,
+        }
     }
 
     pub(crate) fn is_full(&self) -> bool {

@@ -20,7 +20,7 @@ use crate::cyclon::Cyclon;
 use crate::dead_node_cache::DeadNodeCache;
 use crate::failure_detector::{FailureDetector, Reason};
 use crate::fingers::Fingers;
-use crate::lookup::{LookupId, Lookups, Serial};
+use crate::lookup::{LookupEffort, LookupId, Lookups, Serial};
 use crate::message::{Body, Message};
 use crate::order::Record;
 use crate::pace::Pace;
@@ -180,6 +180,11 @@ impl Overlay {
             successors: copies(self.view.successors()),
             sample: copies(self.cyclon.peers()),
         }
+    }
+
+    /// The sum over every [`Input::Lookup`] that has ended.
+    pub fn lookup_effort(&self) -> LookupEffort {
+        self.lookups.effort
     }
 
     /// A copy of the node's state.

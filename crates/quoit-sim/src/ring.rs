@@ -21,11 +21,12 @@ use std::time::Duration;
 use quoit_core::{
     Actor, Contact, Neighbourhood, NodeId, Peer, Position, PositionVersion, Random, Time, Zone,
 };
-use quoit_overlay::{Config, Input, Inspection, LookupId, Message, Output, Overlay, Traffic};
+use quoit_overlay::{
+    Config, Input, Inspection, LookupEffort, LookupId, Message, Output, Overlay, Traffic,
+};
 use rand::{RngExt, SeedableRng};
 
-pub use self::referee::LookupResult;
-use self::referee::Referee;
+pub use self::referee::{LookupResult, Referee};
 use crate::network::{Links, Network};
 use crate::ring_error::RingHealth;
 use crate::schedule::{Alarm, Schedule};
@@ -92,6 +93,7 @@ pub struct Ring {
     schedule: Schedule<Event>,
     referee: Referee,
     messages: MessageCounts,
+    counted: Option<Vec<usize>>,
     outputs: Vec<Output>,
     random: Random,
 }
@@ -107,6 +109,7 @@ impl Ring {
             schedule: Schedule::default(),
             referee: Referee::default(),
             messages: MessageCounts::default(),
+            counted: None,
             outputs: Vec::new(),
             random,
         }
@@ -204,12 +207,22 @@ impl Ring {
 
     /// The lookups that have ended since the last call.
     pub fn take_results(&mut self) -> Vec<LookupResult> {
-        std::mem::take(&mut self.referee.results)
+        self.referee.take_results()
     }
 
     /// The messages sent since the last call.
     pub fn take_messages(&mut self) -> MessageCounts {
         std::mem::take(&mut self.messages)
+    }
+
+    /// From now on counts only the messages to or from these nodes; with `None`, all again.
+    pub fn count_only(&mut self, nodes: Option<Vec<usize>>) {
+        self.counted = nodes;
+    }
+
+    /// What a node's lookups have cost it so far.
+    pub fn lookup_effort(&self, node: usize) -> LookupEffort {
+        self.nodes[node].overlay.lookup_effort()
     }
 
     /// Lets `duration` pass.
@@ -326,7 +339,10 @@ impl Ring {
             match output {
                 Output::Send { to, message } => {
                     let (from, to) = (index, Self::index_of(to.id));
-                    self.messages.count(&message);
+                    let counted = self.counted.as_ref();
+                    if counted.is_none_or(|nodes| nodes.contains(&from) || nodes.contains(&to)) {
+                        self.messages.count(&message);
+                    }
                     let mut arrivals = self.network.transmit(now, from, to);
                     let Some(first) = arrivals.next() else { continue };
                     for at in arrivals {

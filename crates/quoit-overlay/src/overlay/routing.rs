@@ -155,6 +155,8 @@ impl Overlay {
             self.check(now, suspect, Reason::Doubt);
         }
         if let Some(id) = lookup.id {
+            self.lookups.effort.contacted += lookup.effort.contacted;
+            self.lookups.effort.timeouts += lookup.effort.timeouts;
             let owner = owner
                 .map(|peer| Owner { peer: Peer::clone(peer), path: lookup.into_path(peer.id()) });
             return out.push(Output::Found { id, owner });

@@ -30,27 +30,29 @@ struct Running {
     owners: Vec<NodeId>,
 }
 
+/// The true ring, and the lookups under way in it.
 #[derive(Default)]
-pub(super) struct Referee {
+pub struct Referee {
     live: BTreeMap<(Position, NodeId), usize>,
     running: BTreeMap<LookupId, Running>,
     started: u64,
-    pub(super) results: Vec<LookupResult>,
+    results: Vec<LookupResult>,
 }
 
 impl Referee {
     /// In ring order.
-    pub(super) fn live(&self) -> impl Iterator<Item = usize> {
+    pub fn live(&self) -> impl Iterator<Item = usize> {
         self.live.values().copied()
     }
 
-    pub(super) fn owner_of(&self, target: &Position) -> Option<(NodeId, usize)> {
+    /// The last live node at or before `target`.
+    pub fn owner_of(&self, target: &Position) -> Option<(NodeId, usize)> {
         let before = self.live.range(..=(target.clone(), NodeId(u64::MAX))).next_back();
         before.or(self.live.last_key_value()).map(|((_, id), &node)| (*id, node))
     }
 
     /// Takes a node from where it stood, if anywhere, to where it now stands, if anywhere.
-    pub(super) fn update(&mut self, node: usize, before: Option<&Peer>, after: Option<&Peer>) {
+    pub fn update(&mut self, node: usize, before: Option<&Peer>, after: Option<&Peer>) {
         if let Some(peer) = before {
             self.live.remove(&(peer.position.clone(), peer.id()));
         }
@@ -67,7 +69,8 @@ impl Referee {
         self.running = running;
     }
 
-    pub(super) fn start(&mut self, now: Time, origin: usize, target: Position) -> LookupId {
+    /// Names a lookup that begins now.
+    pub fn start(&mut self, now: Time, origin: usize, target: Position) -> LookupId {
         self.started += 1;
         let id = LookupId(self.started);
         let owners = self.owner_of(&target).map(|(id, _)| id).into_iter().collect();
@@ -75,7 +78,13 @@ impl Referee {
         id
     }
 
-    pub(super) fn finish(&mut self, finished: Time, id: LookupId, owner: Option<Owner>) {
+    /// The lookups that have ended since the last call.
+    pub fn take_results(&mut self) -> Vec<LookupResult> {
+        std::mem::take(&mut self.results)
+    }
+
+    /// Judges a lookup, unless its node has been down since it began.
+    pub fn finish(&mut self, finished: Time, id: LookupId, owner: Option<Owner>) {
         let Some(Running { origin, started, owners, .. }) = self.running.remove(&id) else {
             return;
         };
