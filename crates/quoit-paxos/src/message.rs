@@ -3,7 +3,7 @@
 use quoit_core::NodeId;
 use serde::{Deserialize, Serialize};
 
-use crate::{Accepted, Slot};
+use crate::{Accepted, Entry, Slot};
 
 /// Orders leaders. No two attempts to lead share one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -54,4 +54,17 @@ pub enum Message<E> {
     Learn { ballot: Ballot, first: Slot, entries: Vec<E> },
     /// You hold my whole log, up to `chosen`: lead in my place.
     TakeOver { ballot: Ballot, chosen: Slot },
+}
+
+impl<E: Entry> Message<E> {
+    /// The size of the entries it carries.
+    pub fn entry_bytes(&self) -> usize {
+        match self {
+            Self::Accept { entries, .. } | Self::Learn { entries, .. } => {
+                entries.iter().map(Entry::bytes).sum()
+            }
+            Self::Promise { entries, .. } => entries.iter().map(|it| it.entry.bytes()).sum(),
+            _ => 0,
+        }
+    }
 }

@@ -1,0 +1,177 @@
+//! What the holders of ranges say to each other, and to routers.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use quoit_core::{Class, Contact, Key, NodeId, Peer, Position};
+use quoit_paxos::{Ballot, Slot};
+use serde::{Deserialize, Serialize};
+
+use crate::balance::Holding;
+use crate::descriptor::Lineage;
+use crate::entry::Entry;
+use crate::{Descriptor, Epoch, RangeId};
+
+/// What a letter with a dozen of the longest keys counts for: a parcel of such letters may be eight
+/// times the size it is closed at, which a frame still holds.
+const KEYED_LETTER_BYTES: usize = 16 << 10;
+
+quoit_core::counter! {
+    /// Pairs an answer with its request. A router starts at a random number, so that an answer
+    /// meant for an earlier start of its node matches nothing.
+    CallId
+}
+
+quoit_core::random_id! {
+    /// Names one attempt to copy a snapshot.
+    TransferId
+}
+
+/// From a router to a node's ranges.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[expect(missing_docs, reason = "each variant explains its fields")]
+pub enum Ask<R> {
+    /// Serve `request`, if you lead `range` at `epoch`.
+    Call { call: CallId, range: RangeId, epoch: Epoch, request: R },
+    /// Which range holds `key`?
+    Locate { key: Key },
+}
+
+/// From a node's ranges to a router.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[expect(missing_docs, reason = "each variant explains its fields")]
+pub enum Tell<A> {
+    /// The `answer` to a `call`.
+    Answer { call: CallId, answer: A },
+    /// This node will not answer the `call`, though it may have proposed it. What it knows of the
+    /// range comes just before.
+    Redirect { call: CallId },
+    /// This node has no room for the `call` at present.
+    Overloaded { call: CallId },
+    /// The newest `descriptor` this node has of a range, and whether it `leads` that range.
+    Located { descriptor: Arc<Descriptor>, leads: bool },
+    /// This node knows no range for `key`. Its `predecessor` may.
+    Lost { key: Key, predecessor: Option<Contact> },
+    /// The `leader` that the router's own node follows in a range, whenever that changes.
+    Following { descriptor: Arc<Descriptor>, leader: Option<NodeId> },
+}
+
+/// Everything that one node's ranges have for another's, from one batch. The heartbeats of all the
+/// ranges that two nodes share travel in one parcel.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Parcel<C> {
+    /// How many ranges the sender leads; the most possible if it wants no more.
+    pub(crate) leads: u32,
+    pub(crate) letters: Vec<Letter<C>>,
+}
+
+impl<C> Parcel<C> {
+    /// Whether it carries snapshot data, which may wait for other traffic.
+    pub fn is_bulk(&self) -> bool {
+        matches!(self.letters[..], [Letter::Transfer(_, Transfer::Piece { .. })])
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) enum Letter<C> {
+    /// Between two replicas, each named by the epoch that added it.
+    Replica {
+        range: RangeId,
+        from: Epoch,
+        to: Epoch,
+        body: Body<C>,
+    },
+    Transfer(TransferId, Transfer),
+    Ring(Box<Ring>),
+}
+
+impl<C> Letter<C> {
+    /// Roughly its size in a message.
+    pub(crate) fn bytes(&self) -> usize {
+        match self {
+            Self::Replica { body: Body::Paxos(message), .. } => message.entry_bytes(),
+            Self::Replica { body: Body::Dropped(lineage), .. } => lineage.descriptor.bytes(),
+            Self::Replica { .. } => 0,
+            Self::Transfer(..) | Self::Ring(_) => KEYED_LETTER_BYTES,
+        }
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) enum Body<C> {
+    Paxos(quoit_paxos::Message<Entry<C>>),
+    /// I have no leader. Am I still a member?
+    Probe,
+    /// You are not, and the remaining members no longer need your vote.
+    Dropped(Lineage),
+    /// I am a member, but have no state yet.
+    NoReplica,
+    /// My node is leaving the cluster.
+    Leaving,
+}
+
+/// The receiver pulls a snapshot one piece at a time.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) enum Transfer {
+    Offer(Box<Snapshot>),
+    Want {
+        piece: u32,
+    },
+    Piece {
+        piece: u32,
+        machine: Vec<(Bytes, Bytes)>,
+        data: Vec<(Bytes, Bytes)>,
+        is_last: bool,
+    },
+    /// Installed, or refused.
+    Done,
+}
+
+/// What a snapshot is of.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Snapshot {
+    pub(crate) lineage: Lineage,
+    pub(crate) applied: Slot,
+    /// The slot of the last barrier.
+    pub(crate) barrier: Slot,
+    pub(crate) promised: Ballot,
+}
+
+/// About the ring's view of ranges. None of it bears on safety.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) enum Ring {
+    /// To the owner of a range's start in `class`, and from there to each next owner whose arc meets
+    /// the span. `after` is the last owner that it passed.
+    Announce {
+        notice: Notice,
+        class: Class,
+        after: Option<(Position, NodeId)>,
+    },
+    /// From the first owner: itself and its successors, and the newest descriptor it has.
+    Candidates {
+        class: Class,
+        peers: Vec<Peer>,
+        is_settled: bool,
+        newest: Arc<Descriptor>,
+    },
+    /// The ring has changed around these ranges.
+    Resurvey(Vec<RangeId>),
+    /// What does your arc hold?
+    Weigh,
+    Holding(Holding),
+    /// Split the range that starts here, so that I can take a part.
+    Share {
+        start: Key,
+        is_relayed: bool,
+    },
+}
+
+/// A range, as its leader announces it.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Notice {
+    pub(crate) descriptor: Arc<Descriptor>,
+    pub(crate) announcer: Contact,
+    pub(crate) bytes: u64,
+    /// Requests a second.
+    pub(crate) rate: u32,
+}

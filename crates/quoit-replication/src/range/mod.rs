@@ -1,0 +1,233 @@
+//! One replica of one range: a Paxos log joined to its machine.
+
+mod apply;
+mod serve;
+mod steward;
+mod survey;
+mod traffic;
+mod work;
+
+use std::sync::Arc;
+
+use quoit_core::{Contact, NodeId};
+use quoit_paxos::{Ballot, Replica, Stored};
+
+use self::steward::Steward;
+pub(crate) use self::steward::Surroundings;
+pub(crate) use self::survey::{LAST_PAUSE, Survey};
+pub(crate) use self::work::Work;
+use crate::entry::Entry;
+use crate::env::Env;
+use crate::message::{Body, Letter};
+use crate::records::{self, Header};
+use crate::{Descriptor, Epoch, Intent, Machine, Member, RangeId, ReplicaReport, Tell};
+
+/// A replica without a leader asks whether it is still a member once in this many ticks.
+const PROBE_TICKS: u32 = 16;
+
+/// The replica that a letter came from.
+pub(crate) struct Sender<'a> {
+    pub(crate) contact: &'a Contact,
+    pub(crate) since: Epoch,
+}
+
+/// What a replica needs its node to do.
+pub(crate) enum Sequel<M: Machine> {
+    /// Take in the upper half of a split.
+    Child { header: Header, machine: M, promised: Ballot, should_lead: bool },
+    /// Send this node a snapshot.
+    Snapshot(Contact),
+}
+
+pub(crate) struct Range<M: Machine> {
+    pub(crate) header: Header,
+    pub(crate) paxos: Replica<Entry<M::Command>>,
+    pub(crate) machine: M,
+    pub(crate) survey: Survey,
+    pub(crate) sequels: Vec<Sequel<M>>,
+    work: Work<M>,
+    /// Present while this replica leads, or is in phase 1.
+    steward: Option<Steward>,
+    /// What the node's own router was last told.
+    told: Option<(Epoch, Option<NodeId>)>,
+    /// Dropped members that are yet to be told.
+    dropped: Vec<Member>,
+    leaderless_ticks: u32,
+    has_unsaved_state: bool,
+}
+
+impl<M: Machine> Range<M> {
+    pub(crate) fn new(
+        me: NodeId,
+        header: Header,
+        log: Stored<Entry<M::Command>>,
+        machine: M,
+    ) -> Self {
+        Self {
+            paxos: Replica::new(me, header.lineage.descriptor.paxos_members(), log),
+            header,
+            machine,
+            survey: Survey::default(),
+            sequels: Vec::new(),
+            work: Work::default(),
+            steward: None,
+            told: None,
+            dropped: Vec::new(),
+            leaderless_ticks: 0,
+            has_unsaved_state: false,
+        }
+    }
+
+    pub(crate) fn descriptor(&self) -> &Arc<Descriptor> {
+        &self.header.lineage.descriptor
+    }
+
+    pub(crate) fn id(&self) -> RangeId {
+        self.descriptor().id
+    }
+
+    pub(crate) fn leads(&self) -> bool {
+        self.steward.is_some()
+    }
+
+    /// Whether a majority of the members has applied the last barrier, so that the members before it
+    /// are no longer needed to tell that it was chosen.
+    fn is_settled(&self) -> bool {
+        self.paxos.applied() > self.header.barrier
+    }
+
+    pub(crate) fn receive(&mut self, env: &mut Env<M>, from: &Sender<'_>, body: Body<M::Command>) {
+        let node = from.contact.id;
+        if node != env.me.id && self.descriptor().has_dropped(node, from.since) {
+            if self.is_settled() {
+                let dropped = Body::Dropped(self.header.lineage.clone());
+                env.post(from.contact, self.letter(from.since, dropped));
+            }
+            return;
+        }
+        if let Some(steward) = &mut self.steward {
+            steward.heard(env.now, node, matches!(body, Body::Leaving));
+        }
+        match body {
+            Body::Paxos(message) => {
+                self.paxos.receive(node, message, &mut env.effects);
+                self.advance(env, Some(from));
+            }
+            Body::NoReplica => self.sequels.push(Sequel::Snapshot(from.contact.clone())),
+            Body::Probe | Body::Leaving | Body::Dropped(_) => {}
+        }
+    }
+
+    pub(crate) fn campaign(&mut self, env: &mut Env<M>) {
+        self.paxos.campaign(&mut env.effects);
+        self.advance(env, None);
+    }
+
+    pub(crate) fn tick(&mut self, env: &mut Env<M>, around: &mut Surroundings<'_>) {
+        self.paxos.tick(&mut env.random, &mut env.effects);
+        self.paxos.truncate(around.log_bytes, &mut env.effects);
+        self.advance(env, None);
+        self.tick_as_leader(env, around);
+
+        let leader = self.paxos.leader();
+        self.leaderless_ticks = if leader.is_some() { 0 } else { self.leaderless_ticks + 1 };
+        if self.leaderless_ticks % PROBE_TICKS == PROBE_TICKS - 1 {
+            let members = self.descriptor().members.iter().chain(self.survey.rumoured_members());
+            for member in members.filter(|member| member.id() != env.me.id).collect::<Vec<_>>() {
+                env.post(&member.contact, self.letter(member.since, Body::Probe));
+            }
+        }
+        if env.intent == Intent::Leave
+            && let Some(leader) = leader.and_then(|leader| self.descriptor().member(leader))
+        {
+            env.post(&leader.contact, self.letter(leader.since, Body::Leaving));
+        }
+    }
+
+    /// Whether this replica should tell the ring of its range: the leader does, and anyone does
+    /// while there is none, so that callers learn that the range is down and not unknown.
+    pub(crate) fn announces(&self) -> bool {
+        self.paxos.is_established() || self.leaderless_ticks >= PROBE_TICKS
+    }
+
+    fn letter(&self, to: Epoch, body: Body<M::Command>) -> Letter<M::Command> {
+        Letter::Replica { range: self.id(), from: self.header.since, to, body }
+    }
+
+    /// Acts on whatever the last call into the log brought about.
+    fn advance(&mut self, env: &mut Env<M>, sender: Option<&Sender<'_>>) {
+        // First, because a slot's callers hold only while the lead that proposed it lasts.
+        self.track_lead(env);
+        self.carry_out(env, sender);
+        if self.apply_chosen(env) {
+            self.track_lead(env);
+            self.carry_out(env, None);
+        }
+        let following = (self.descriptor().epoch, self.paxos.leader());
+        if self.told.replace(following) != Some(following) {
+            let tell =
+                Tell::Following { descriptor: self.descriptor().clone(), leader: following.1 };
+            env.tell(&env.me.clone(), tell);
+        }
+    }
+
+    fn track_lead(&mut self, env: &mut Env<M>) {
+        let ballot = (self.paxos.leader() == Some(env.me.id)).then(|| self.paxos.promised());
+        if self.steward.as_ref().map(Steward::ballot) == ballot {
+            return;
+        }
+        self.resign(env);
+        if let Some(ballot) = ballot {
+            self.steward = Some(Steward::new(ballot, env.now));
+            self.survey.hurry(env.now);
+            env.leads += 1;
+        }
+    }
+
+    pub(crate) fn resign(&mut self, env: &mut Env<M>) {
+        if self.steward.take().is_some() {
+            env.leads -= 1;
+            self.work.abandon();
+            self.work.redirected.extend(self.machine.resign());
+            self.send_redirects(env);
+        }
+    }
+
+    /// Stores and posts the log's effects. `sender` may be a member newer than our descriptor.
+    fn carry_out(&mut self, env: &mut Env<M>, sender: Option<&Sender<'_>>) {
+        let mut effects = std::mem::take(&mut env.effects);
+        let is_durable = env.store.is_durable();
+        for write in effects.writes.drain(..).filter(|_| is_durable) {
+            records::save_write(&mut *env.store, self.id(), write);
+        }
+        let address = |node: NodeId| match sender {
+            Some(sender) if sender.contact.id == node => Some((sender.contact, sender.since)),
+            _ => self.descriptor().member(node).map(|member| (&member.contact, member.since)),
+        };
+        for (node, message) in effects.send.drain(..) {
+            if let Some((contact, since)) = address(node) {
+                env.post(contact, self.letter(since, Body::Paxos(message)));
+            }
+        }
+        for (node, message) in effects.send_after_sync.drain(..) {
+            if let Some((contact, since)) = address(node) {
+                env.gate.hold((contact.clone(), self.letter(since, Body::Paxos(message))));
+            }
+        }
+        let lagging = effects.need_snapshot.drain(..).filter_map(address);
+        let snapshots: Vec<_> = lagging.map(|(to, _)| Sequel::Snapshot(to.clone())).collect();
+        self.sequels.extend(snapshots);
+        env.effects = effects;
+    }
+
+    pub(crate) fn report(&self, env: &Env<M>) -> ReplicaReport {
+        ReplicaReport {
+            descriptor: self.descriptor().clone(),
+            applied: self.paxos.applied(),
+            size: self.machine.size(),
+            log_bytes: self.paxos.log_bytes() as u64,
+            leader: self.paxos.leader(),
+            leading: self.leader_report(env),
+        }
+    }
+}

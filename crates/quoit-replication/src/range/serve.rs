@@ -1,0 +1,89 @@
+//! A request's way through a leader: admitted, batched, then applied or read.
+
+use quoit_core::Zone;
+use quoit_core::probe::{Bug, Rare};
+use quoit_paxos::Round;
+
+use super::Range;
+use crate::env::Env;
+use crate::message::Body;
+use crate::{Caller, Epoch, Machine, Tell};
+
+impl<M: Machine> Range<M> {
+    pub(crate) fn call(
+        &mut self,
+        env: &mut Env<M>,
+        zone: &Zone,
+        caller: Caller,
+        epoch: Epoch,
+        request: M::Request,
+    ) {
+        let is_stale = epoch != self.descriptor().epoch && !Bug::AnswerStaleEpoch.is_planted();
+        if is_stale {
+            Rare::StaleEpoch.reached();
+        }
+        let Some(steward) = self.steward.as_mut().filter(|_| !is_stale) else {
+            return self.work.redirected.push(caller);
+        };
+        if self.work.is_full() {
+            return env.tell(&caller.contact, Tell::Overloaded { call: caller.call });
+        }
+        steward.traffic.count(zone, M::key_of(&request));
+        self.with_machine(env, |machine, context| machine.admit(context, caller, request));
+    }
+
+    /// Ends a batch: at most one entry and one round serve everything that arrived in it.
+    pub(crate) fn flush(&mut self, env: &mut Env<M>, log_bytes: usize) {
+        if self.leads() {
+            self.serve_reads(env);
+            self.propose(env);
+            self.paxos.replicate(&mut env.effects);
+        }
+        self.paxos.truncate(log_bytes, &mut env.effects);
+        self.advance(env, None);
+        self.send_redirects(env);
+        if self.is_settled() {
+            for member in std::mem::take(&mut self.dropped).iter().filter(|_| self.leads()) {
+                let dropped = Body::Dropped(self.header.lineage.clone());
+                env.post(&member.contact, self.letter(member.since, dropped));
+            }
+        }
+        if env.store.is_durable() {
+            self.save(env);
+        }
+    }
+
+    fn serve_reads(&mut self, env: &mut Env<M>) {
+        if self.work.assign_round(self.paxos.next_round()) {
+            self.paxos.confirm(&mut env.effects);
+        }
+        let Some(confirmed) = self.paxos.confirmed() else { return };
+        let confirmed = if Bug::UnconfirmedRead.is_planted() { Round(u64::MAX) } else { confirmed };
+        self.with_machine(env, |machine, context| {
+            while let Some((caller, request)) = context.work.next_read(confirmed) {
+                machine.read(context, caller, request);
+            }
+        });
+    }
+
+    fn propose(&mut self, env: &mut Env<M>) {
+        // Commands wait while a barrier does, or the log would never drain for it.
+        if self.propose_barrier(env) {
+            return;
+        }
+        while self.paxos.can_propose()
+            && let Some(entry) = self.work.next_entry(self.paxos.proposed().next())
+        {
+            self.paxos.propose(entry, &mut env.effects);
+        }
+    }
+
+    pub(super) fn send_redirects(&mut self, env: &mut Env<M>) {
+        for caller in std::mem::take(&mut self.work.redirected) {
+            let located =
+                Tell::Located { descriptor: self.descriptor().clone(), leads: self.leads() };
+            env.tell(&caller.contact, located);
+            env.tell(&caller.contact, Tell::Redirect { call: caller.call });
+        }
+    }
+}

@@ -1,0 +1,266 @@
+//! What a leader does for its range beside serving it: repair, moves, splits, and handing over.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use quoit_core::probe::Rare;
+use quoit_core::{Key, NodeId, Peer, Time};
+use quoit_paxos::Ballot;
+use rand::RngExt;
+
+use super::Range;
+use super::traffic::Traffic;
+use crate::entry::Entry;
+use crate::env::Env;
+use crate::placement::{self, Health, Seat, Step};
+use crate::{Epoch, Intent, LeaderReport, Machine, Member, RangeId};
+
+/// A member counts as live for this many ticks after it was heard.
+const LIVE_TICKS: u32 = 6;
+
+/// A silent learner is dropped after this long: it holds nothing worth waiting for.
+const LEARNER_PATIENCE: Duration = Duration::from_secs(10);
+
+/// A node that was given up on, or is leaving, is not added again for this long.
+const SHUN_TIME: Duration = Duration::from_secs(20);
+
+/// A node that says no more that it is leaving has changed its mind after this many ticks.
+const LEAVING_TICKS: u32 = 20;
+
+/// A range that had no key to split at is not searched again for this long.
+const SPLIT_PAUSE: Duration = Duration::from_secs(5);
+
+/// What a range needs to know of its node at a tick.
+pub(crate) struct Surroundings<'a> {
+    pub(crate) log_bytes: usize,
+    pub(crate) has_spare_nodes: bool,
+    /// Nodes at whose address another has appeared.
+    pub(crate) displaced: &'a BTreeMap<NodeId, Time>,
+    /// How many ranges other nodes lead, as they last said.
+    pub(crate) leads: &'a mut BTreeMap<NodeId, u32>,
+    /// Whether a lead may still be given away in this tick, to even out the counts.
+    pub(crate) may_shed_lead: bool,
+}
+
+pub(super) struct Steward {
+    ballot: Ballot,
+    pub(super) traffic: Traffic,
+    /// When each member was last heard. One never heard counts from when it was first missed.
+    heard: BTreeMap<NodeId, Time>,
+    leaving: BTreeMap<NodeId, Time>,
+    shunned: BTreeMap<NodeId, Time>,
+    arriving: Vec<NodeId>,
+    /// A member change that waits for the log to drain, and the epoch it was planned for.
+    change: Option<(Epoch, Vec<Member>)>,
+    cut: Option<Key>,
+    is_cut_due: bool,
+    is_asked_to_share: bool,
+    next_cut_search: Time,
+}
+
+impl Steward {
+    pub(super) fn new(ballot: Ballot, now: Time) -> Self {
+        Self {
+            ballot,
+            traffic: Traffic::new(now),
+            heard: BTreeMap::new(),
+            leaving: BTreeMap::new(),
+            shunned: BTreeMap::new(),
+            arriving: Vec::new(),
+            change: None,
+            cut: None,
+            is_cut_due: false,
+            is_asked_to_share: false,
+            next_cut_search: now,
+        }
+    }
+
+    pub(super) fn ballot(&self) -> Ballot {
+        self.ballot
+    }
+
+    pub(super) fn heard(&mut self, now: Time, node: NodeId, is_leaving: bool) {
+        self.heard.insert(node, now);
+        if is_leaving {
+            self.leaving.insert(node, now);
+        }
+    }
+
+    pub(super) fn forget_split(&mut self, now: Time) {
+        (self.cut, self.is_cut_due, self.is_asked_to_share) = (None, false, false);
+        self.traffic = Traffic::new(now);
+    }
+}
+
+impl<M: Machine> Range<M> {
+    pub(super) fn tick_as_leader(&mut self, env: &mut Env<M>, around: &mut Surroundings<'_>) {
+        let Some(steward) = self.steward.as_mut().filter(|_| self.paxos.is_established()) else {
+            return;
+        };
+        let (now, descriptor) = (env.now, &self.header.lineage.descriptor);
+        steward.traffic.tick(now);
+        steward.heard(now, env.me.id, env.intent == Intent::Leave);
+        steward.heard.retain(|&node, _| descriptor.member(node).is_some());
+        for member in &descriptor.members {
+            steward.heard.entry(member.id()).or_insert(now);
+        }
+        steward.leaving.retain(|_, said| now.since(*said) < env.config.tick * LEAVING_TICKS);
+        steward.shunned.retain(|_, until| now < *until);
+
+        self.with_machine(env, |machine, context| machine.poll(context, true));
+        let seats = self.seats(env, around);
+        if !self.tend_members(env, &seats) {
+            self.tend_lead(env, &seats, around);
+        }
+        self.tend_size(env, around);
+    }
+
+    fn seats(&self, env: &Env<M>, around: &Surroundings<'_>) -> Vec<Seat> {
+        let Some(steward) = &self.steward else { return Vec::new() };
+        let seat = |member: &Member| {
+            let silence =
+                env.now.since(steward.heard.get(&member.id()).copied().unwrap_or(env.now));
+            let patience = if member.is_voter { env.config.repair_after } else { LEARNER_PATIENCE };
+            let standing = self.paxos.standing(member.id());
+            let health = if silence < env.config.tick * LIVE_TICKS {
+                let is_current = standing.is_some_and(|it| it.is_responsive && it.is_current);
+                if is_current { Health::Current } else { Health::Behind }
+            } else if silence >= patience || around.displaced.contains_key(&member.id()) {
+                Health::Dead
+            } else {
+                Health::Silent
+            };
+            let is_leaving = steward.leaving.contains_key(&member.id());
+            Seat { member: member.clone(), health, is_leaving }
+        };
+        self.descriptor().members.iter().map(seat).collect()
+    }
+
+    /// Plans the next member change, and says whether there is one.
+    fn tend_members(&mut self, env: &mut Env<M>, seats: &[Seat]) -> bool {
+        let Some(steward) = &mut self.steward else { return false };
+        for seat in seats {
+            let node = seat.member.id();
+            if !seat.is_unwanted() {
+                steward.shunned.remove(&node);
+            } else if steward.shunned.insert(node, env.now + SHUN_TIME).is_none() {
+                self.survey.hurry(env.now);
+            }
+        }
+        let is_wanted = |peer: &Peer| !steward.shunned.contains_key(&peer.id());
+        let targets = self.survey.candidates().map(|(lists, is_settled)| placement::Targets {
+            peers: placement::choose(&lists, is_wanted),
+            is_settled,
+        });
+        let descriptor = &self.header.lineage.descriptor;
+        if let Some(targets) = &targets {
+            let is_missing = |id: &NodeId| descriptor.member(*id).is_none_or(|it| !it.is_voter);
+            steward.arriving = targets.peers.iter().map(|it| it.id()).filter(is_missing).collect();
+        }
+        let plan = placement::Plan { seats, targets, replicas: env.replicas.into(), me: env.me.id };
+        steward.change = None;
+        match plan.next_step(descriptor.epoch.next()) {
+            Some(Step::Members(members)) => steward.change = Some((descriptor.epoch, members)),
+            Some(Step::HandOver(successor)) => self.paxos.hand_over(successor),
+            None => return false,
+        }
+        if seats.iter().any(|seat| seat.member.is_voter && seat.health == Health::Dead) {
+            Rare::Repair.reached();
+        }
+        true
+    }
+
+    /// Moves the lead to the zone that uses the range, or else to a node that leads less.
+    fn tend_lead(&mut self, env: &mut Env<M>, seats: &[Seat], around: &mut Surroundings<'_>) {
+        let Some(steward) = &self.steward else { return };
+        let leads = |member: &Member| around.leads.get(&member.id()).copied().unwrap_or(u32::MAX);
+        let fit = seats.iter().filter(|seat| seat.can_lead()).map(|seat| &seat.member);
+        let fit = fit.filter(|member| member.id() == env.me.id || leads(member) < u32::MAX);
+        let is_resting = env.intent != Intent::Stay;
+        let window = steward.traffic.last.as_ref();
+        let home = window.and_then(|window| window.home.as_ref());
+        let home = home.filter(|&home| !is_resting && fit.clone().any(|it| it.zone == *home));
+        let is_home = |member: &&Member| home.is_none_or(|home| member.zone == *home);
+        let (mine, others): (Vec<_>, Vec<_>) =
+            fit.filter(is_home).partition(|it| it.id() == env.me.id);
+        let Some(best) = others.into_iter().min_by_key(|member| leads(member)) else { return };
+
+        let is_overloaded = window.is_some() && env.leads > leads(best).saturating_add(1);
+        if is_resting || mine.is_empty() || is_overloaded && around.may_shed_lead {
+            around.may_shed_lead = false;
+            around.leads.entry(best.id()).and_modify(|count| *count = count.saturating_add(1));
+            self.paxos.hand_over(best.id());
+        }
+    }
+
+    fn tend_size(&mut self, env: &mut Env<M>, around: &Surroundings<'_>) {
+        let Some(steward) = &mut self.steward else { return };
+        let (span, bytes) = (&self.header.lineage.descriptor.span, self.machine.size().bytes);
+        if steward.cut.is_none() && env.now >= steward.next_cut_search {
+            let is_large = bytes > env.config.range_max_bytes
+                || std::mem::take(&mut steward.is_asked_to_share)
+                    && bytes >= env.config.shareable_bytes();
+            let is_busy = around.has_spare_nodes && steward.traffic.rate() > env.config.split_rate;
+            let cut = match (is_large, is_busy) {
+                (true, _) => self.machine.median(env.store.view(), span),
+                (false, true) => steward.traffic.median(),
+                (false, false) => return,
+            };
+            steward.cut = cut.filter(|cut| span.start < *cut && span.contains(cut));
+            if steward.cut.is_none() {
+                steward.next_cut_search = env.now + SPLIT_PAUSE;
+            }
+        }
+        steward.is_cut_due = steward.cut.is_some();
+    }
+
+    pub(crate) fn share(&mut self) {
+        if let Some(steward) = &mut self.steward {
+            steward.is_asked_to_share = true;
+        }
+    }
+
+    /// Proposes the barrier that is due, if the log has drained. Says whether commands must wait.
+    pub(super) fn propose_barrier(&mut self, env: &mut Env<M>) -> bool {
+        let Some(steward) = &mut self.steward else { return false };
+        steward.change.take_if(|(epoch, _)| *epoch != self.header.lineage.descriptor.epoch);
+        if steward.change.is_none() && !steward.is_cut_due {
+            return false;
+        }
+        if !self.paxos.can_propose_barrier() {
+            return true;
+        }
+        let entry = if let Some((_, members)) = steward.change.take() {
+            Entry::Members(members)
+        } else if let Some(at) = steward.cut.take_if(|at| self.machine.can_split(env.now, at)) {
+            steward.is_cut_due = false;
+            Entry::Split { at, child: RangeId(env.random.random()) }
+        } else {
+            steward.is_cut_due = false;
+            return false;
+        };
+        self.paxos.propose(entry, &mut env.effects);
+        true
+    }
+
+    /// Requests a second, if this replica leads.
+    pub(crate) fn rate(&self) -> u32 {
+        self.steward.as_ref().map_or(0, |steward| steward.traffic.rate())
+    }
+
+    pub(super) fn leader_report(&self, env: &Env<M>) -> Option<LeaderReport> {
+        let steward = self.steward.as_ref().filter(|_| self.paxos.is_established())?;
+        let members = || self.descriptor().members.iter().map(Member::id);
+        let standing = |node: &NodeId| self.paxos.standing(*node);
+        let is_live = |node: &NodeId| {
+            *node == env.me.id || standing(node).is_some_and(|standing| standing.is_responsive)
+        };
+        let is_current = |node: &NodeId| standing(node).is_some_and(|standing| standing.is_current);
+        Some(LeaderReport {
+            live: members().filter(is_live).collect(),
+            current: members().filter(is_live).filter(is_current).collect(),
+            arriving: steward.arriving.clone(),
+            rate: steward.traffic.rate(),
+        })
+    }
+}

@@ -1,0 +1,122 @@
+//! The commands and reads that a leader has taken on and not yet finished.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use quoit_paxos::{Round, Slot};
+
+use crate::entry::{Entry, OVERHEAD_BYTES};
+use crate::{Caller, Machine};
+
+/// An entry stops taking commands at this size.
+const ENTRY_BYTES: usize = 1 << 20;
+
+/// New requests are turned away while this much waits for the log, or this many reads wait.
+const QUEUE_BYTES: usize = 16 << 20;
+const QUEUE_READS: usize = 16_384;
+
+pub(crate) struct Work<M: Machine> {
+    queued: VecDeque<(M::Command, Option<Caller>)>,
+    queued_bytes: usize,
+    /// The callers of each proposed entry's commands.
+    proposed: VecDeque<(Slot, Vec<Option<Caller>>)>,
+    /// Commands ever queued and ever applied, in this lead.
+    queued_count: u64,
+    applied_count: u64,
+    /// Reads that no round has been chosen for yet.
+    new_reads: Vec<(Caller, M::Request)>,
+    reads: VecDeque<(Round, Caller, M::Request)>,
+    /// Reads that first wait until this many commands are applied.
+    later_reads: VecDeque<(u64, Caller, M::Request)>,
+    pub(crate) redirected: Vec<Caller>,
+}
+
+impl<M: Machine> Default for Work<M> {
+    fn default() -> Self {
+        Self {
+            queued: VecDeque::new(),
+            queued_bytes: 0,
+            proposed: VecDeque::new(),
+            queued_count: 0,
+            applied_count: 0,
+            new_reads: Vec::new(),
+            reads: VecDeque::new(),
+            later_reads: VecDeque::new(),
+            redirected: Vec::new(),
+        }
+    }
+}
+
+impl<M: Machine> Work<M> {
+    pub(crate) fn is_full(&self) -> bool {
+        self.queued_bytes >= QUEUE_BYTES
+            || self.new_reads.len() + self.reads.len() + self.later_reads.len() >= QUEUE_READS
+    }
+
+    pub(crate) fn queue(&mut self, command: M::Command, caller: Option<Caller>) {
+        self.queued_bytes += OVERHEAD_BYTES + M::command_bytes(&command);
+        self.queued_count += 1;
+        self.queued.push_back((command, caller));
+    }
+
+    pub(crate) fn queue_read(&mut self, caller: Caller, request: M::Request) {
+        self.new_reads.push((caller, request));
+    }
+
+    pub(crate) fn queue_read_after_writes(&mut self, caller: Caller, request: M::Request) {
+        self.later_reads.push_back((self.queued_count, caller, request));
+    }
+
+    /// Packs waiting commands into the entry for `slot`.
+    pub(crate) fn next_entry(&mut self, slot: Slot) -> Option<Entry<M::Command>> {
+        let mut commands = Vec::with_capacity(self.queued.len());
+        let mut callers = Vec::with_capacity(self.queued.len());
+        let mut bytes = 0;
+        while let Some((command, caller)) = self.queued.pop_front_if(|_| bytes < ENTRY_BYTES) {
+            bytes += OVERHEAD_BYTES + M::command_bytes(&command);
+            commands.push(command);
+            callers.push(caller);
+        }
+        if commands.is_empty() {
+            return None;
+        }
+        self.queued_bytes -= bytes;
+        self.proposed.push_back((slot, callers));
+        let bytes = u32::try_from(bytes).unwrap_or(u32::MAX);
+        Some(Entry::Commands { commands: Arc::new(commands), bytes })
+    }
+
+    /// The callers of the entry now being applied; none if another lead proposed it.
+    pub(crate) fn callers_of(&mut self, slot: Slot) -> Vec<Option<Caller>> {
+        let ours = self.proposed.pop_front_if(|(proposed, _)| *proposed == slot);
+        let callers = ours.map(|(_, callers)| callers).unwrap_or_default();
+        self.applied_count += callers.len() as u64;
+        callers
+    }
+
+    /// Has the reads that are ready wait for `round`, and says if any read now waits for it.
+    pub(crate) fn assign_round(&mut self, round: Round) -> bool {
+        let applied = self.applied_count;
+        while let Some((_, caller, request)) = self.later_reads.pop_front_if(|it| it.0 <= applied) {
+            self.new_reads.push((caller, request));
+        }
+        self.reads.extend(self.new_reads.drain(..).map(|(caller, read)| (round, caller, read)));
+        self.reads.back().is_some_and(|(last, ..)| *last == round)
+    }
+
+    pub(crate) fn next_read(&mut self, confirmed: Round) -> Option<(Caller, M::Request)> {
+        let read = self.reads.pop_front_if(|(round, ..)| *round <= confirmed);
+        read.map(|(_, caller, request)| (caller, request))
+    }
+
+    /// Drops everything, and redirects its callers.
+    pub(crate) fn abandon(&mut self) {
+        let old = std::mem::take(self);
+        self.redirected = old.redirected;
+        self.redirected.extend(old.proposed.into_iter().flat_map(|(_, callers)| callers).flatten());
+        self.redirected.extend(old.queued.into_iter().filter_map(|(_, caller)| caller));
+        self.redirected.extend(old.new_reads.into_iter().map(|(caller, _)| caller));
+        self.redirected.extend(old.reads.into_iter().map(|(_, caller, _)| caller));
+        self.redirected.extend(old.later_reads.into_iter().map(|(_, caller, _)| caller));
+    }
+}

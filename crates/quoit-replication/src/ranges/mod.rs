@@ -1,0 +1,280 @@
+//! The actor that holds all of a node's replicas, and with them its store.
+
+mod lifecycle;
+mod mail;
+mod ring;
+mod transfers;
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use quoit_core::storage::{Batch, BatchId, StorageFault, Store};
+use quoit_core::{
+    Actor, Class, Contact, Key, Neighbourhood, NodeId, Peer, Position, Random, Time, Zone,
+};
+use quoit_paxos::Slot;
+use rand::RngExt;
+
+use self::transfers::Transfers;
+use crate::balance::Balancer;
+use crate::directory::Directory;
+use crate::env::Env;
+use crate::range::{Range, Surroundings};
+use crate::records::{self, RemovalMark};
+use crate::{Ask, Config, Machine, Parcel, RangeId, ReplicaReport, Tell};
+
+/// With this much waiting for the disk the node takes nothing in, and looks dead to its peers.
+const UNSYNCED_BYTES: usize = 128 << 20;
+const UNSYNCED_BATCHES: u64 = 16_384;
+
+/// Tables about other nodes are tidied once in this many ticks.
+const TIDY_TICKS: u64 = 64;
+
+/// What a node's ranges start from.
+pub struct Setup {
+    /// The node itself.
+    pub me: Peer,
+    /// The cluster's replication factor.
+    pub replicas: u8,
+    /// The settings.
+    pub config: Config,
+    /// The node's tables.
+    pub store: Box<dyn Store>,
+    /// The actor's randomness.
+    pub random: Random,
+}
+
+/// What a node means to do with its replicas.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Intent {
+    /// Keep and serve them.
+    Stay,
+    /// Keep them, but lead none: the node is about to stop.
+    Rest,
+    /// Give them all to other nodes.
+    Leave,
+}
+
+/// What [`Ranges`] is told.
+#[derive(Debug)]
+#[expect(missing_docs, reason = "each variant explains its fields")]
+pub enum Input<M: Machine> {
+    /// A `parcel` `from` another node's ranges.
+    Parcel { from: Contact, parcel: Parcel<M::Command> },
+    /// `asks` `from` a router in `zone`, on this node or another.
+    Asks { from: Contact, zone: Zone, asks: Vec<Ask<M::Request>> },
+    /// Every batch up to this one is on disk.
+    Synced(BatchId),
+    /// The overlay's view has changed.
+    Neighbourhood(Neighbourhood),
+    /// The `owner` that an [`Output::Lookup`] for `range` and `class` found.
+    Owner { range: RangeId, class: Class, owner: Contact },
+    /// Another node now answers at this one's address.
+    Displaced(NodeId),
+    /// The node's plans have changed.
+    Intend(Intent),
+}
+
+/// What [`Ranges`] asks for.
+#[derive(Debug)]
+#[expect(missing_docs, reason = "each variant explains its fields")]
+pub enum Output<M: Machine> {
+    /// Send `parcel` `to` another node's ranges.
+    Send { to: Contact, parcel: Parcel<M::Command> },
+    /// Send `tells` `to` a router, on this node or another.
+    Tell { to: Contact, tells: Vec<Tell<M::Answer>> },
+    /// Write this to disk, then say so with [`Input::Synced`].
+    Sync(Batch),
+    /// Find the owner of `target`, for the sake of `range`.
+    Lookup { range: RangeId, target: Position },
+    /// Move the node on the ring.
+    MoveTo(Position),
+    /// From the machine of a range that this node leads.
+    Event(M::Event),
+    /// The `digest` of the entry applied at `slot` of `range`, if the settings ask for it.
+    Applied { range: RangeId, slot: Slot, digest: u64 },
+    /// The store has failed. Nothing follows this.
+    Stop(StorageFault),
+}
+
+/// A node's replicas.
+pub struct Ranges<M: Machine> {
+    env: Env<M>,
+    ranges: BTreeMap<RangeId, Range<M>>,
+    by_start: BTreeMap<Key, RangeId>,
+    removed: BTreeMap<RangeId, RemovalMark>,
+    /// The ranges to flush at the end of this batch.
+    touched: BTreeSet<RangeId>,
+    transfers: Transfers,
+    directory: Directory,
+    balancer: Balancer,
+    displaced: BTreeMap<NodeId, Time>,
+    peer_leads: BTreeMap<NodeId, u32>,
+    ticks: u64,
+    next_tick: Time,
+    has_stopped: bool,
+}
+
+impl<M: Machine> Ranges<M> {
+    /// Loads the replicas in the store. Damage shows as [`Output::Stop`] at the first flush.
+    pub fn open(now: Time, setup: Setup) -> Self {
+        let Setup { me, replicas, config, store, mut random } = setup;
+        let next_tick = now + config.tick.mul_f64(random.random());
+        let marks = records::load_removal_marks(store.view());
+        let headers = records::load_headers(store.view());
+        let mut ranges = Self {
+            env: Env::new(now, me.contact.clone(), replicas, config, store, random),
+            ranges: BTreeMap::new(),
+            by_start: BTreeMap::new(),
+            removed: marks.into_iter().map(|mark| (mark.lineage.descriptor.id, mark)).collect(),
+            touched: BTreeSet::new(),
+            transfers: Transfers::default(),
+            directory: Directory::default(),
+            balancer: Balancer::new(now, me),
+            displaced: BTreeMap::new(),
+            peer_leads: BTreeMap::new(),
+            ticks: 0,
+            next_tick,
+            has_stopped: false,
+        };
+        for header in headers {
+            let (id, view) = (header.lineage.descriptor.id, ranges.env.store.view());
+            if let Some(log) = records::load_log(view, id) {
+                ranges.adopt(Range::new(ranges.env.me.id, header, log, M::open(id, view)));
+            }
+        }
+        ranges
+    }
+
+    /// The state of every replica, in key order.
+    pub fn report(&self) -> Vec<ReplicaReport> {
+        self.by_start.values().map(|id| self.ranges[id].report(&self.env)).collect()
+    }
+
+    /// The machine of every replica.
+    pub fn machines(&self) -> impl Iterator<Item = (RangeId, &M)> {
+        self.ranges.iter().map(|(&id, range)| (id, &range.machine))
+    }
+
+    /// The node's tables.
+    pub fn store(&self) -> &dyn Store {
+        &*self.env.store
+    }
+
+    /// Runs `action` on a replica, if there is one, and sees to what follows from it.
+    fn with_range(&mut self, id: RangeId, action: impl FnOnce(&mut Range<M>, &mut Env<M>)) {
+        let Some(range) = self.ranges.get_mut(&id) else { return };
+        action(range, &mut self.env);
+        self.touched.insert(id);
+        self.follow_up(id);
+    }
+
+    fn is_choked(&self) -> bool {
+        self.env.store.unsynced_bytes() > UNSYNCED_BYTES
+            || self.env.gate.backlog() > UNSYNCED_BATCHES
+    }
+
+    fn log_bytes(&self, id: RangeId) -> usize {
+        let whole = self.env.config.log_bytes;
+        // The receiver of a snapshot must find the log still there when it has installed it.
+        if self.transfers.is_sending(id) { whole } else { whole / self.ranges.len().max(4) }
+    }
+
+    fn tick(&mut self) {
+        self.ticks += 1;
+        let mut may_shed_lead = true;
+        let has_spare_nodes = self.balancer.known_nodes() > self.env.replicas.into();
+        for id in self.ranges.keys().copied().collect::<Vec<_>>() {
+            let log_bytes = self.log_bytes(id);
+            let Some(range) = self.ranges.get_mut(&id) else { continue };
+            let mut around = Surroundings {
+                log_bytes,
+                has_spare_nodes,
+                displaced: &self.displaced,
+                leads: &mut self.peer_leads,
+                may_shed_lead,
+            };
+            range.tick(&mut self.env, &mut around);
+            may_shed_lead = around.may_shed_lead;
+            self.with_range(id, Self::survey);
+        }
+        self.transfers.tick(&mut self.env);
+        self.balance();
+        if self.ticks.is_multiple_of(TIDY_TICKS) {
+            let members = self.ranges.values().flat_map(|range| &range.descriptor().members);
+            let members: BTreeSet<_> = members.map(|member| member.id()).collect();
+            self.peer_leads.retain(|node, _| members.contains(node));
+            self.displaced.retain(|node, _| members.contains(node));
+            self.directory.expire(self.env.now);
+        }
+    }
+
+    /// Flushes the touched ranges until they have nothing more to say to themselves. With no disk
+    /// to wait for, a lone voter commits within one call.
+    fn settle(&mut self) {
+        loop {
+            while let Some(id) = self.touched.pop_first() {
+                let log_bytes = self.log_bytes(id);
+                if let Some(range) = self.ranges.get_mut(&id) {
+                    range.flush(&mut self.env, log_bytes);
+                    self.follow_up(id);
+                }
+            }
+            self.env.seal();
+            let letters = self.env.own_letters();
+            if letters.is_empty() {
+                return;
+            }
+            let me = self.env.me.clone();
+            letters.into_iter().for_each(|letter| self.read_letter(&me, letter));
+        }
+    }
+}
+
+impl<M: Machine> Actor for Ranges<M> {
+    type Input = Input<M>;
+    type Output = Output<M>;
+
+    fn handle(&mut self, now: Time, input: Input<M>, _: &mut Vec<Output<M>>) {
+        self.env.now = now;
+        match input {
+            _ if self.has_stopped => {}
+            Input::Parcel { .. } | Input::Asks { .. } if self.is_choked() => {}
+            Input::Parcel { from, parcel } => self.open_parcel(&from, parcel),
+            Input::Asks { from, zone, asks } => self.answer_asks(&from, &zone, asks),
+            Input::Synced(batch) => {
+                self.env.store.synced(batch);
+                self.env.gate.synced(batch);
+            }
+            Input::Neighbourhood(neighbourhood) => self.see_neighbourhood(neighbourhood),
+            Input::Owner { range, class, owner } => self.announce(range, class, &owner),
+            Input::Displaced(node) => drop(self.displaced.insert(node, now)),
+            Input::Intend(intent) => self.env.intent = intent,
+        }
+    }
+
+    fn flush(&mut self, now: Time, out: &mut Vec<Output<M>>) {
+        if self.has_stopped {
+            return;
+        }
+        self.env.now = now;
+        if now >= self.next_tick {
+            self.next_tick = now + self.env.config.tick;
+            if !self.is_choked() {
+                self.tick();
+            }
+        }
+        self.settle();
+        self.env.dispatch();
+        match self.env.store.fault() {
+            None => out.append(&mut self.env.outputs),
+            Some(fault) => {
+                self.has_stopped = true;
+                out.push(Output::Stop(fault));
+            }
+        }
+    }
+
+    fn wake_at(&self) -> Time {
+        if self.has_stopped { Time::NEVER } else { self.next_tick }
+    }
+}

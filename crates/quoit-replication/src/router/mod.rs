@@ -1,0 +1,298 @@
+//! Carrying requests to the leaders of ranges, through splits, moves and failures.
+//!
+//! A request is sent again until it is answered or its time is up, so whoever serves it must expect
+//! repeats. It is only ever sent to a node that is believed to lead: while a range has no leader,
+//! its requests wait here, and can be failed as certainly not done.
+
+mod routes;
+mod search;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use quoit_core::{Contact, Key, NodeId, Position, Random, Span, Time};
+use rand::RngExt;
+
+use self::routes::Routes;
+use self::search::Search;
+use crate::{Ask, CallId, Descriptor, Epoch, Tell};
+
+/// How often waiting requests are looked over.
+const SWEEP: Duration = Duration::from_millis(50);
+
+/// A request is first sent again after this long, and then after twice and four times as long.
+const RESEND: Duration = Duration::from_millis(400);
+
+/// A message is closed at about this size, so that it stays far below the frame limit.
+const MESSAGE_BYTES: usize = 4 << 20;
+
+/// What a [`Router`] asks for.
+#[derive(Debug)]
+pub enum RouterOutput<R> {
+    /// Send these to a node's ranges. It may be the router's own node.
+    Ask(Contact, Vec<Ask<R>>),
+    /// Find this position's owner, and pass it to [`Router::found`].
+    Lookup(Position),
+}
+
+/// How far a request got before its time was up.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Undelivered {
+    /// Its range was not found. It was never sent.
+    NoRange,
+    /// Its range had no leader in reach. It was never sent.
+    NoLeader,
+    /// It was sent, and then the leader was lost.
+    LostLeader,
+    /// It was sent, and the leader had no room for it.
+    Overloaded,
+    /// It was sent, and the leader kept it waiting.
+    Unanswered,
+}
+
+impl Undelivered {
+    /// Whether the request may have been acted on.
+    pub fn was_sent(self) -> bool {
+        !matches!(self, Self::NoRange | Self::NoLeader)
+    }
+}
+
+struct Pending<R, T> {
+    key: Key,
+    request: R,
+    bytes: usize,
+    tag: T,
+    deadline: Time,
+    /// Where it was last sent and when, unless it waits for a route.
+    flight: Option<(NodeId, Epoch, Time)>,
+    sends: u32,
+    was_turned_away: bool,
+}
+
+/// Sends requests of type `R`, each with a tag of type `T` that comes back with its end.
+pub struct Router<R, T> {
+    me: Contact,
+    replicas: u8,
+    routes: Routes,
+    searches: BTreeMap<Key, Search>,
+    pending: BTreeMap<CallId, Pending<R, T>>,
+    last_call: CallId,
+    /// Messages being filled, with their size; and full ones.
+    open: BTreeMap<NodeId, (Contact, Vec<Ask<R>>, usize)>,
+    closed: Vec<RouterOutput<R>>,
+    /// Whether routes have changed since the last sweep.
+    has_news: bool,
+    next_sweep: Time,
+}
+
+impl<R: Clone, T> Router<R, T> {
+    /// A router that knows no range yet.
+    pub fn new(me: Contact, replicas: u8, random: &mut Random) -> Self {
+        Self {
+            me,
+            replicas: replicas.max(1),
+            routes: Routes::default(),
+            searches: BTreeMap::new(),
+            pending: BTreeMap::new(),
+            last_call: CallId(random.random::<u64>() >> 1),
+            open: BTreeMap::new(),
+            closed: Vec::new(),
+            has_news: false,
+            next_sweep: Time::ZERO,
+        }
+    }
+
+    /// The span of the range that holds `key`, if known. It may since have split, but its bounds
+    /// are true ones: keys in different spans are in different ranges.
+    pub fn span_of(&self, key: &Key) -> Option<Span> {
+        self.routes.span_of(key)
+    }
+
+    /// Whether the range of `key` has a leader to send to.
+    pub fn has_leader(&self, key: &Key) -> bool {
+        self.routes.holding(key).is_some_and(|route| route.leader.is_some())
+    }
+
+    /// Whether routes have changed since the last flush.
+    pub fn has_news(&self) -> bool {
+        self.has_news
+    }
+
+    /// Sends `request`, of about `bytes` bytes, to the range that holds `key`.
+    pub fn send(
+        &mut self,
+        now: Time,
+        key: Key,
+        request: R,
+        bytes: usize,
+        deadline: Time,
+        tag: T,
+    ) -> CallId {
+        self.last_call = self.last_call.next();
+        let (flight, sends, was_turned_away) = (None, 0, false);
+        let mut pending =
+            Pending { key, request, bytes, tag, deadline, flight, sends, was_turned_away };
+        self.dispatch(now, self.last_call, &mut pending);
+        self.pending.insert(self.last_call, pending);
+        self.last_call
+    }
+
+    /// Gives up on a request. It may still arrive.
+    pub fn cancel(&mut self, call: CallId) {
+        self.pending.remove(&call);
+    }
+
+    fn dispatch(&mut self, now: Time, call: CallId, pending: &mut Pending<R, T>) {
+        let route = self.routes.holding(&pending.key);
+        let Some((route, leader)) = route.and_then(|it| Some((it, it.leader.clone()?))) else {
+            pending.flight = None;
+            return self.search(now, &pending.key);
+        };
+        let (range, epoch) = (route.descriptor.id, route.descriptor.epoch);
+        pending.flight = Some((leader.id, epoch, now));
+        pending.sends = pending.sends.saturating_add(1);
+        let request = pending.request.clone();
+        self.ask(&leader, Ask::Call { call, range, epoch, request }, pending.bytes);
+    }
+
+    fn ask(&mut self, to: &Contact, ask: Ask<R>, bytes: usize) {
+        let (_, asks, size) = self.open.entry(to.id).or_insert_with(|| (to.clone(), Vec::new(), 0));
+        asks.push(ask);
+        *size += bytes;
+        if *size >= MESSAGE_BYTES {
+            self.closed
+                .extend(self.open.remove(&to.id).map(|(to, asks, _)| RouterOutput::Ask(to, asks)));
+        }
+    }
+
+    /// Takes what a node's ranges said. If that is an answer, gives it with its request's tag.
+    pub fn receive<A>(&mut self, now: Time, from: &Contact, tell: Tell<A>) -> Option<(T, A)> {
+        match tell {
+            Tell::Answer { call, answer } => {
+                let pending = self.pending.remove(&call)?;
+                if let Some(route) = self.routes.holding_mut(&pending.key) {
+                    route.heard = now;
+                }
+                return Some((pending.tag, answer));
+            }
+            Tell::Redirect { call } => self.on_redirect(from.id, call),
+            Tell::Overloaded { call } => {
+                let pending = self.pending.get_mut(&call)?;
+                pending.was_turned_away = true;
+                self.routes.holding_mut(&pending.key)?.heard = now;
+            }
+            Tell::Located { descriptor, leads: true } => {
+                self.learn(now, descriptor, |_| Some(from.clone()))
+            }
+            Tell::Located { descriptor, leads: false } => {
+                self.learn(now, descriptor, |known| known.filter(|leader| leader.id != from.id));
+            }
+            Tell::Following { descriptor, leader } => {
+                let leader =
+                    leader.and_then(|id| descriptor.member(id)).map(|it| it.contact.clone());
+                self.learn(now, descriptor, |_| leader);
+            }
+            Tell::Lost { key, predecessor } => self.walk_back(from, key, predecessor),
+        }
+        None
+    }
+
+    fn learn(
+        &mut self,
+        now: Time,
+        descriptor: Arc<Descriptor>,
+        leader: impl FnOnce(Option<Contact>) -> Option<Contact>,
+    ) {
+        let Some((route, is_new)) = self.routes.learn(now, descriptor) else { return };
+        let leader = leader(route.leader.clone());
+        if is_new || leader != route.leader {
+            self.has_news = true;
+            (route.leader, route.heard) = (leader, now);
+        }
+        // New members are worth asking at once.
+        if is_new && let Some(search) = self.searches.get_mut(&route.descriptor.span.start) {
+            search.due = now;
+        }
+    }
+
+    fn on_redirect(&mut self, from: NodeId, call: CallId) {
+        let Some(pending) = self.pending.get_mut(&call) else { return };
+        let Some((_, epoch, _)) = pending.flight.take_if(|(to, ..)| *to == from) else { return };
+        self.has_news = true;
+        // With nothing new to go on, sending it the same way would only bring it back.
+        if let Some(route) = self.routes.holding_mut(&pending.key)
+            && route.descriptor.epoch == epoch
+            && route.is_led_by(from)
+        {
+            route.leader = None;
+        }
+    }
+
+    /// Sends again what is due, and gives the requests whose time is up.
+    pub fn sweep(&mut self, now: Time) -> Vec<(T, Undelivered)> {
+        if !std::mem::take(&mut self.has_news) && now < self.next_sweep {
+            return Vec::new();
+        }
+        self.next_sweep = now + SWEEP;
+        let mut pending = std::mem::take(&mut self.pending);
+        let expired = pending.extract_if(.., |_, pending| pending.deadline <= now);
+        let expired = expired.map(|(_, it)| (self.why_undelivered(&it), it.tag));
+        let expired = expired.map(|(why, tag)| (tag, why)).collect();
+        for (&call, pending) in &mut pending {
+            if self.is_due(now, pending) {
+                self.dispatch(now, call, pending);
+            }
+        }
+        self.pending = pending;
+        expired
+    }
+
+    fn is_due(&mut self, now: Time, pending: &Pending<R, T>) -> bool {
+        let (Some((to, _, sent)), Some(route)) =
+            (pending.flight, self.routes.holding_mut(&pending.key))
+        else {
+            return pending.flight.is_none_or(|(.., sent)| now.since(sent) >= RESEND);
+        };
+        if now.since(sent) >= RESEND && now.since(route.heard) >= RESEND {
+            route.leader = None;
+        }
+        let patience = RESEND * (1 << pending.sends.saturating_sub(1).min(2));
+        match &route.leader {
+            Some(leader) => leader.id != to || now.since(sent) >= patience,
+            // Whoever turns out to lead may be the node that already has the request.
+            None => {
+                self.search(now, &pending.key);
+                false
+            }
+        }
+    }
+
+    fn why_undelivered(&self, pending: &Pending<R, T>) -> Undelivered {
+        let route = self.routes.holding(&pending.key);
+        match (pending.sends, route.map(|route| route.leader.is_some())) {
+            (0, None) => Undelivered::NoRange,
+            (0, Some(_)) => Undelivered::NoLeader,
+            _ if pending.was_turned_away => Undelivered::Overloaded,
+            (_, Some(true)) => Undelivered::Unanswered,
+            (_, _) => Undelivered::LostLeader,
+        }
+    }
+
+    /// Ends a batch.
+    pub fn flush(&mut self, now: Time, out: &mut Vec<RouterOutput<R>>) {
+        if !self.searches.is_empty() {
+            self.advance_searches(now, out);
+        }
+        out.append(&mut self.closed);
+        while let Some((_, (to, asks, _))) = self.open.pop_first() {
+            out.push(RouterOutput::Ask(to, asks));
+        }
+    }
+
+    /// When to sweep and flush next.
+    pub fn wake_at(&self) -> Time {
+        let sweep = (!self.pending.is_empty()).then_some(self.next_sweep);
+        self.searches.values().map(|search| search.due).chain(sweep).min().unwrap_or(Time::NEVER)
+    }
+}
