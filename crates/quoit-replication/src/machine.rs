@@ -1,6 +1,7 @@
 //! What a range's log drives.
 
 use std::fmt::Debug;
+use std::ops::{AddAssign, SubAssign};
 
 use quoit_core::storage::{Store, View};
 use quoit_core::{Contact, Key, Span, Time};
@@ -25,6 +26,20 @@ pub struct Size {
     pub bytes: u64,
     /// The number of its keys that belong to users.
     pub user_keys: u64,
+}
+
+impl AddAssign for Size {
+    fn add_assign(&mut self, other: Self) {
+        self.bytes = self.bytes.saturating_add(other.bytes);
+        self.user_keys = self.user_keys.saturating_add(other.user_keys);
+    }
+}
+
+impl SubAssign for Size {
+    fn sub_assign(&mut self, other: Self) {
+        self.bytes = self.bytes.saturating_sub(other.bytes);
+        self.user_keys = self.user_keys.saturating_sub(other.user_keys);
+    }
 }
 
 /// The state of one range.

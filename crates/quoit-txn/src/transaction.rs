@@ -286,6 +286,6 @@ impl From<Option<Versioned>> for Cell {
     }
 }
 
-fn wrong_answer() -> Failure {
+pub(crate) fn wrong_answer() -> Failure {
     Failure::Invalid("the node's answer does not fit the request".into())
 }

@@ -1,0 +1,130 @@
+//! A commit request's way from attempt to attempt.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use quoit_core::{Key, Span, Time};
+use rand::RngExt;
+
+use super::open::Sites;
+use super::{Manager, Purpose, plan};
+use crate::attempt::{AttemptId, Serial};
+use crate::protocol::{Anchors, Ask, Part, Refusal, Tell, Vote, Work};
+use crate::{Age, Failure, Outcome, Response, Unavailable};
+
+/// The longest that one attempt waits for locks. A wait that ends in a logged no, rather than at the
+/// deadline, lets the caller learn that nothing was done.
+const PATIENCE: Duration = Duration::from_secs(1);
+
+/// No new attempt follows a wait with less than this left, since it would end as unknown.
+const LAST_CALL: Duration = Duration::from_millis(400);
+
+/// The pause after giving way doubles from the first to the last.
+const FIRST_PAUSE: Duration = Duration::from_micros(500);
+const LAST_PAUSE: Duration = Duration::from_millis(64);
+
+pub(super) struct Job<H> {
+    pub(super) reply_to: H,
+    pub(super) work: Arc<Work>,
+    pub(super) age: Age,
+    pub(super) deadline: Time,
+    refusals: u32,
+}
+
+impl<H> Job<H> {
+    pub(super) fn new(reply_to: H, work: Arc<Work>, age: Age, deadline: Time) -> Self {
+        Self { reply_to, work, age, deadline, refusals: 0 }
+    }
+}
+
+impl<H> Manager<H> {
+    /// Starts an attempt, or a validation if the job writes nothing.
+    pub(super) fn attempt(&mut self, job: Job<H>) {
+        let range = self.router.span_of(job.work.anchor());
+        if let Some(range) = range.filter(|it| !job.work.ops.is_empty() && job.work.lies_in(it)) {
+            return self.send_lone(job, &range);
+        }
+        let shares = match plan::shares(&job.work, |key| self.router.span_of(key)) {
+            Ok(shares) => shares,
+            Err(key) => return self.await_route(job, &key, Unavailable::NoRange),
+        };
+        // Locks taken elsewhere meanwhile would only be in others' way.
+        match shares.iter().find(|share| !self.router.has_leader(share.work.anchor())) {
+            Some(share) => self.await_route(job, share.work.anchor(), Unavailable::NoMajority),
+            None if job.work.ops.is_empty() => self.validate(job, shares),
+            None => self.call_votes(job, shares),
+        }
+    }
+
+    fn await_route(&mut self, job: Job<H>, key: &Key, lack: Unavailable) {
+        if self.now >= job.deadline {
+            return self.reply(job.reply_to, Err(Failure::Unavailable(lack)));
+        }
+        self.router.search(self.now, key);
+        self.unrouted.push(job);
+    }
+
+    pub(super) fn part(
+        &self,
+        (job, serial): (&Job<H>, Serial),
+        range: &Span,
+        work: Arc<Work>,
+        anchors: Option<Anchors>,
+    ) -> Ask {
+        Ask::Vote(Part {
+            id: AttemptId { manager: self.me, serial },
+            mark: self.open.mark(range),
+            age: job.age,
+            patience: PATIENCE.min(job.deadline.since(self.now) / 2),
+            work,
+            anchors,
+        })
+    }
+
+    fn send_lone(&mut self, job: Job<H>, range: &Span) {
+        let anchor = job.work.anchor().clone();
+        let serial = self.open.open(self.now, Sites::One(anchor.clone()));
+        let ask = self.part((&job, serial), range, job.work.clone(), None);
+        self.send(anchor, ask, job.deadline, Purpose::Lone(job, serial));
+    }
+
+    pub(super) fn on_lone_answer(&mut self, job: Job<H>, serial: Serial, tell: Tell) {
+        self.open.close(serial);
+        match tell {
+            Tell::Vote { vote: Vote::Yes { version, outputs }, .. } => {
+                let outcome = Outcome { version: Some(version), outputs };
+                self.reply(job.reply_to, Ok(Response::Committed(outcome)));
+            }
+            Tell::Vote { vote: Vote::No(refusal), .. } => {
+                let work = job.work.clone();
+                self.on_refusal(job, &work, refusal);
+            }
+            _ => self.reply(job.reply_to, Err(Failure::Unknown)),
+        }
+    }
+
+    /// Acts on a definite no to `share`. A rejection names its place in the whole transaction.
+    pub(super) fn on_refusal(&mut self, mut job: Job<H>, share: &Work, refusal: Refusal) {
+        let failure = match refusal {
+            Refusal::Stale(place) => {
+                let check = share.checks.get(place as usize);
+                let key = check.map_or(share.anchor(), |check| check.first_key()).clone();
+                Failure::Conflict { key, age: job.age }
+            }
+            Refusal::Rejected(op, reason) => Failure::Rejected { op, reason },
+            Refusal::Busy if job.deadline.since(self.now) < LAST_CALL && job.refusals > 2 => {
+                Failure::Unavailable(Unavailable::Contended)
+            }
+            Refusal::Busy | Refusal::Moved => {
+                let longest = FIRST_PAUSE.saturating_mul(2_u32.saturating_pow(job.refusals));
+                let pause = longest.min(LAST_PAUSE).mul_f64(self.random.random_range(0.5..1.0));
+                job.refusals = job.refusals.saturating_add(1);
+                if self.now + pause < job.deadline {
+                    return self.pausing.entry(self.now + pause).or_default().push(job);
+                }
+                Failure::Unavailable(Unavailable::Contended)
+            }
+        };
+        self.reply(job.reply_to, Err(failure));
+    }
+}

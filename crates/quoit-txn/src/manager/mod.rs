@@ -1,0 +1,289 @@
+//! A node's transaction manager.
+//!
+//! It stores nothing. An attempt is sent again until its fate is known or its time is up, and a new
+//! attempt starts only after a definite no, so nothing is applied twice.
+
+mod commit;
+mod open;
+mod plan;
+mod round;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::time::Duration;
+
+use quoit_core::{Actor, Contact, Direction, Incarnation, Key, NodeId, Position, Random, Time};
+use quoit_replication::{self as replication, CallId, Router, RouterOutput, Undelivered};
+use rand::SeedableRng;
+
+use self::commit::Job;
+use self::open::OpenAttempts;
+use self::round::{Round, RoundId};
+use crate::attempt::{AttemptId, Serial};
+use crate::protocol::{Ask, RangeAnswer, RangeRequest, Read, Stalled, Tell, Work};
+use crate::{Age, Failure, Outcome, Request, Response, Unavailable};
+
+/// Transactions that wait for a range or a leader look again this often, beside at any news.
+const ROUTE_POLL: Duration = Duration::from_millis(50);
+
+/// Ranges that hold records of commits with other participants get a mark this often.
+const REMIND_EVERY: Duration = Duration::from_secs(4);
+
+/// What a [`Manager`] is told. `H` is whatever its host needs to answer a caller.
+#[derive(Debug)]
+#[expect(missing_docs, reason = "each variant explains its fields")]
+pub enum ManagerInput<H> {
+    /// Do `request`, and answer `reply_to` within `timeout`.
+    Request { reply_to: H, request: Request, timeout: Duration },
+    /// `tells` `from` a node's ranges.
+    Tells { from: Contact, tells: Vec<replication::Tell<RangeAnswer>> },
+    /// The `owner` that a [`ManagerOutput::Lookup`] for `key` found.
+    Owner { key: Key, owner: Contact },
+    /// From a range that this node leads: finish this attempt.
+    Recover(Stalled),
+}
+
+/// What a [`Manager`] asks for.
+#[derive(Debug)]
+#[expect(missing_docs, reason = "each variant explains its fields")]
+pub enum ManagerOutput<H> {
+    /// The `result` of the request that came with `to`.
+    Reply { to: H, result: Result<Response, Failure> },
+    /// Send `asks` `to` a node's ranges. It may be this node.
+    Ask { to: Contact, asks: Vec<replication::Ask<RangeRequest>> },
+    /// Find this position's owner.
+    Lookup(Position),
+}
+
+/// What a request to a range was for.
+enum Purpose<H> {
+    Read {
+        reply_to: H,
+        deadline: Time,
+        was_locked: bool,
+    },
+    /// The only part of an attempt.
+    Lone(Job<H>, Serial),
+    /// The request to the participant at this place in a round.
+    Round(RoundId, usize),
+    /// Nothing depends on the answer.
+    None,
+}
+
+/// Runs the requests of one node's callers, and finishes those of managers that have died.
+pub struct Manager<H> {
+    me: NodeId,
+    now: Time,
+    random: Random,
+    router: Router<RangeRequest, Purpose<H>>,
+    /// A logical clock, which keeps up with the ages that ranges have seen.
+    clock: u64,
+    open: OpenAttempts,
+    rounds: BTreeMap<RoundId, Round<H>>,
+    last_round: RoundId,
+    recovering: BTreeSet<AttemptId>,
+    /// Transactions that wait for a range or a leader.
+    unrouted: Vec<Job<H>>,
+    next_route_poll: Time,
+    /// Transactions that pause before their next attempt.
+    pausing: BTreeMap<Time, Vec<Job<H>>>,
+    /// The starts of the ranges to remind, and when.
+    to_remind: BTreeSet<Key>,
+    next_reminder: Time,
+    replies: Vec<ManagerOutput<H>>,
+}
+
+impl<H> Manager<H> {
+    /// `incarnation` must be higher than at any earlier start of the node.
+    pub fn new(me: Contact, incarnation: Incarnation, replicas: u8, random: &mut Random) -> Self {
+        Self {
+            me: me.id,
+            now: Time::ZERO,
+            router: Router::new(me, replicas, random),
+            random: Random::from_rng(random),
+            clock: 0,
+            open: OpenAttempts::new(incarnation),
+            rounds: BTreeMap::new(),
+            last_round: RoundId::default(),
+            recovering: BTreeSet::new(),
+            unrouted: Vec::new(),
+            next_route_poll: Time::ZERO,
+            pausing: BTreeMap::new(),
+            to_remind: BTreeSet::new(),
+            next_reminder: Time::ZERO,
+            replies: Vec::new(),
+        }
+    }
+
+    fn reply(&mut self, to: H, result: Result<Response, Failure>) {
+        self.replies.push(ManagerOutput::Reply { to, result });
+    }
+
+    fn send(&mut self, key: Key, ask: Ask, deadline: Time, purpose: Purpose<H>) -> CallId {
+        let bytes = match &ask {
+            Ask::Read(read) => read.bytes(),
+            Ask::Vote(part) => part.bytes(),
+            Ask::Step { .. } | Ask::Remind { .. } => key.as_bytes().len(),
+        };
+        self.router.send(self.now, key, RangeRequest(ask), bytes, deadline, purpose)
+    }
+
+    fn begin(&mut self, reply_to: H, request: Request, timeout: Duration) {
+        if let Err(failure) = request.validate() {
+            return self.reply(reply_to, Err(failure));
+        }
+        let deadline = self.now + timeout;
+        let (via, read) = match request {
+            Request::Get { key, claim } => (key.clone(), Read::Get { key, claim }),
+            Request::Scan { span, direction, limit, claim } => {
+                let via = match direction {
+                    Direction::Forward => span.start.clone(),
+                    Direction::Backward => plan::near_end(&span),
+                };
+                (via, Read::Scan { span, direction, limit, claim })
+            }
+            Request::Commit { checks, ops, .. } if checks.is_empty() && ops.is_empty() => {
+                return self.reply(reply_to, Ok(Response::Committed(Outcome::default())));
+            }
+            Request::Commit { checks, ops, age } => {
+                self.clock = self.clock.saturating_add(1);
+                let age = age.unwrap_or(Age { clock: self.clock, node: self.me });
+                return self.attempt(Job::new(
+                    reply_to,
+                    Arc::new(Work { checks, ops }),
+                    age,
+                    deadline,
+                ));
+            }
+        };
+        let purpose = Purpose::Read { reply_to, deadline, was_locked: false };
+        self.send(via, Ask::Read(read), deadline, purpose);
+    }
+
+    fn on_answer(&mut self, purpose: Purpose<H>, tell: Tell) {
+        if let Tell::Vote { clock, .. } | Tell::Validated { clock, .. } = tell {
+            self.clock = self.clock.max(clock);
+        }
+        match (purpose, tell) {
+            (Purpose::Read { reply_to, deadline, .. }, Tell::Again { via, read, was_locked }) => {
+                let purpose = Purpose::Read { reply_to, deadline, was_locked };
+                self.send(via, Ask::Read(*read), deadline, purpose);
+            }
+            (Purpose::Read { reply_to, .. }, tell) => {
+                self.reply(
+                    reply_to,
+                    tell.into_response().ok_or_else(crate::transaction::wrong_answer),
+                );
+            }
+            (Purpose::Lone(job, serial), tell) => self.on_lone_answer(job, serial, tell),
+            (Purpose::Round(id, place), tell) => self.on_round_answer(id, place, tell),
+            (Purpose::None, _) => {}
+        }
+    }
+
+    fn on_undelivered(&mut self, purpose: Purpose<H>, why: Undelivered) {
+        match purpose {
+            Purpose::Read { reply_to, was_locked, .. } => {
+                self.reply(reply_to, Err(unavailable(why, was_locked)));
+            }
+            Purpose::Lone(job, serial) => {
+                self.open.close(serial);
+                let failure =
+                    if why.was_sent() { Failure::Unknown } else { unavailable(why, false) };
+                self.reply(job.reply_to, Err(failure));
+            }
+            Purpose::Round(id, _) => self.on_round_undelivered(id, why),
+            Purpose::None => {}
+        }
+    }
+
+    fn resume_jobs(&mut self) {
+        if self.router.has_news() || self.now >= self.next_route_poll {
+            self.next_route_poll = self.now + ROUTE_POLL;
+            std::mem::take(&mut self.unrouted).into_iter().for_each(|job| self.attempt(job));
+        }
+        while let Some(due) = self.pausing.first_entry().filter(|it| *it.key() <= self.now) {
+            due.remove().into_iter().for_each(|job| self.attempt(job));
+        }
+    }
+
+    fn owe_reminder(&mut self, anchor: &Key) {
+        if self.to_remind.is_empty() {
+            self.next_reminder = self.now + REMIND_EVERY;
+        }
+        self.to_remind.extend(self.router.span_of(anchor).map(|range| range.start));
+    }
+
+    fn remind(&mut self) {
+        self.open.advance(self.now);
+        while let Some(key) = self.to_remind.pop_first() {
+            let Some(range) = self.router.span_of(&key) else { continue };
+            let ask =
+                Ask::Remind { manager: self.me, key: key.clone(), mark: self.open.mark(&range) };
+            self.send(key, ask, self.now + REMIND_EVERY, Purpose::None);
+        }
+    }
+}
+
+/// The failure of a request that certainly changed nothing.
+fn unavailable(why: Undelivered, was_locked: bool) -> Failure {
+    Failure::Unavailable(match why {
+        Undelivered::NoRange => Unavailable::NoRange,
+        Undelivered::Overloaded => Unavailable::Overloaded,
+        Undelivered::Unanswered if was_locked => Unavailable::Contended,
+        Undelivered::NoLeader | Undelivered::LostLeader | Undelivered::Unanswered => {
+            Unavailable::NoMajority
+        }
+    })
+}
+
+impl<H> Actor for Manager<H> {
+    type Input = ManagerInput<H>;
+    type Output = ManagerOutput<H>;
+
+    fn handle(&mut self, now: Time, input: ManagerInput<H>, _: &mut Vec<ManagerOutput<H>>) {
+        self.now = now;
+        match input {
+            ManagerInput::Request { reply_to, request, timeout } => {
+                self.begin(reply_to, request, timeout);
+            }
+            ManagerInput::Tells { from, tells } => {
+                for tell in tells {
+                    if let Some((purpose, answer)) = self.router.receive(now, &from, tell) {
+                        self.on_answer(purpose, answer.0);
+                    }
+                }
+            }
+            ManagerInput::Owner { key, owner } => self.router.found(key, &owner),
+            ManagerInput::Recover(stalled) => self.recover(stalled),
+        }
+    }
+
+    fn flush(&mut self, now: Time, out: &mut Vec<ManagerOutput<H>>) {
+        self.now = now;
+        self.resume_jobs();
+        let mut undelivered = self.router.sweep(now);
+        // One part that was never sent makes its whole attempt a certain failure.
+        undelivered.sort_by_key(|(_, why)| why.was_sent());
+        undelivered.into_iter().for_each(|(purpose, why)| self.on_undelivered(purpose, why));
+        if !self.to_remind.is_empty() && now >= self.next_reminder {
+            self.remind();
+        }
+        let mut routed = Vec::new();
+        self.router.flush(now, &mut routed);
+        out.extend(routed.into_iter().map(|output| match output {
+            RouterOutput::Ask(to, asks) => ManagerOutput::Ask { to, asks },
+            RouterOutput::Lookup(position) => ManagerOutput::Lookup(position),
+        }));
+        out.append(&mut self.replies);
+    }
+
+    fn wake_at(&self) -> Time {
+        let timers = [
+            (!self.unrouted.is_empty()).then_some(self.next_route_poll),
+            (!self.to_remind.is_empty()).then_some(self.next_reminder),
+            self.pausing.keys().next().copied(),
+        ];
+        timers.into_iter().flatten().fold(self.router.wake_at(), Time::min)
+    }
+}

@@ -1,0 +1,73 @@
+//! Cutting a transaction into one share for each range.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use quoit_core::{Key, Span};
+
+use crate::Check;
+use crate::protocol::Work;
+
+pub(super) struct Share {
+    /// The range, as far as the manager knows. It may since have split.
+    pub(super) range: Span,
+    pub(super) work: Arc<Work>,
+    /// The place in the whole transaction of each of its operations.
+    pub(super) places: Vec<u32>,
+}
+
+/// The shares of `whole`, in key order, or a key for which `range_of` knows no range.
+pub(super) fn shares(
+    whole: &Work,
+    range_of: impl Fn(&Key) -> Option<Span>,
+) -> Result<Vec<Share>, Key> {
+    let mut shares = BTreeMap::<Key, Share>::new();
+    for (place, op) in (0..).zip(&whole.ops) {
+        let share = share_of(&mut shares, op.key(), &range_of)?;
+        Arc::make_mut(&mut share.work).ops.push(op.clone());
+        share.places.push(place);
+    }
+    for check in &whole.checks {
+        let mut rest = Some(check.clone());
+        while let Some(check) = rest {
+            let share = share_of(&mut shares, check.first_key(), &range_of)?;
+            let (inside, outside) = cut(check, &share.range);
+            Arc::make_mut(&mut share.work).checks.push(inside);
+            rest = outside;
+        }
+    }
+    Ok(shares.into_values().collect())
+}
+
+fn share_of<'a>(
+    shares: &'a mut BTreeMap<Key, Share>,
+    key: &Key,
+    range_of: impl Fn(&Key) -> Option<Span>,
+) -> Result<&'a mut Share, Key> {
+    let range = range_of(key).ok_or_else(|| key.clone())?;
+    let start = range.start.clone();
+    Ok(shares.entry(start).or_insert(Share { range, work: Arc::default(), places: Vec::new() }))
+}
+
+/// The part of a check in `range`, where it begins, and the part after it.
+fn cut(check: Check, range: &Span) -> (Check, Option<Check>) {
+    match (&check, &range.end) {
+        (Check::Span { span, as_of, .. }, Some(end)) if span.ends_after(end) => {
+            let piece = |span| Check::Span { span, as_of: *as_of, count: None };
+            let (inside, outside) = span.split_at(end);
+            (piece(inside), Some(piece(outside)))
+        }
+        _ => (check, None),
+    }
+}
+
+/// A key shortly before the end of `span`, to which a backward scan is sent. Should a range start
+/// after even this, the scan is passed on to it.
+pub(super) fn near_end(span: &Span) -> Key {
+    let near = match span.end.as_ref().and_then(|end| end.as_bytes().split_last()) {
+        Some((0, rest)) => rest.to_vec(),
+        Some((last, rest)) => [rest, &[last - 1, u8::MAX, u8::MAX]].concat(),
+        None => vec![u8::MAX],
+    };
+    Key::from(near).max(span.start.clone())
+}

@@ -1,0 +1,254 @@
+//! Requests to several ranges at once: Paxos Commit, its recovery, and validation.
+
+use std::time::Duration;
+
+use quoit_core::probe::Rare;
+use quoit_replication::{CallId, Undelivered};
+
+use super::commit::Job;
+use super::open::Sites;
+use super::plan::Share;
+use super::{Manager, Purpose, unavailable};
+use crate::attempt::AttemptId;
+use crate::protocol::{Anchors, Ask, Read, Refusal, Stalled, Step, Tell, Vote};
+use crate::{Failure, Outcome, Output, Response, Unavailable};
+
+/// How long a step is tried that no caller waits for. Participants ask again if it fails.
+const STEP_TIMEOUT: Duration = Duration::from_secs(3);
+
+/// A commit's round outlives its caller, so admitting callers does not bound them.
+const MOST_ROUNDS: usize = 16_384;
+
+quoit_core::counter! {
+    /// Numbers a manager's rounds.
+    RoundId
+}
+
+pub(super) struct Round<H> {
+    unanswered: usize,
+    kind: Kind<H>,
+}
+
+enum Kind<H> {
+    Validating {
+        job: Job<H>,
+        shares: Vec<Share>,
+        was_locked: bool,
+    },
+    Voting(Voting<H>),
+    /// Recovery, which learns the votes.
+    Inquiring(Attempt),
+    /// Tells the participants that the attempt is committed.
+    Committing {
+        attempt: Attempt,
+        is_recovery: bool,
+    },
+}
+
+struct Attempt {
+    id: AttemptId,
+    anchors: Anchors,
+}
+
+struct Voting<H> {
+    job: Job<H>,
+    attempt: Attempt,
+    shares: Vec<Share>,
+    calls: Vec<CallId>,
+    outputs: Vec<(u32, Output)>,
+}
+
+impl Share {
+    fn place_in_whole(&self, place: u32) -> u32 {
+        self.places.get(place as usize).copied().unwrap_or(place)
+    }
+}
+
+impl<H> Manager<H> {
+    fn next_round(&mut self) -> RoundId {
+        self.last_round = self.last_round.next();
+        self.last_round
+    }
+
+    pub(super) fn validate(&mut self, job: Job<H>, shares: Vec<Share>) {
+        let round = self.next_round();
+        for (place, share) in shares.iter().enumerate() {
+            let ask = Ask::Read(Read::Validate { work: share.work.clone(), age: job.age });
+            self.send(share.work.anchor().clone(), ask, job.deadline, Purpose::Round(round, place));
+        }
+        let unanswered = shares.len();
+        let kind = Kind::Validating { job, shares, was_locked: false };
+        self.rounds.insert(round, Round { unanswered, kind });
+    }
+
+    pub(super) fn call_votes(&mut self, job: Job<H>, shares: Vec<Share>) {
+        if self.rounds.len() >= MOST_ROUNDS {
+            return self.reply(job.reply_to, Err(Failure::Unavailable(Unavailable::Overloaded)));
+        }
+        let anchors: Anchors = shares.iter().map(|share| share.work.anchor().clone()).collect();
+        let serial = self.open.open(self.now, Sites::Several(anchors.clone()));
+        let (round, mut calls) = (self.next_round(), Vec::with_capacity(shares.len()));
+        for (place, Share { range, work, .. }) in shares.iter().enumerate() {
+            let ask = self.part((&job, serial), range, work.clone(), Some(anchors.clone()));
+            let purpose = Purpose::Round(round, place);
+            calls.push(self.send(work.anchor().clone(), ask, job.deadline, purpose));
+        }
+        let (unanswered, id) = (shares.len(), AttemptId { manager: self.me, serial });
+        let attempt = Attempt { id, anchors };
+        let kind = Kind::Voting(Voting { job, attempt, shares, calls, outputs: Vec::new() });
+        self.rounds.insert(round, Round { unanswered, kind });
+    }
+
+    pub(super) fn recover(&mut self, Stalled { id, anchors, is_committed }: Stalled) {
+        if self.rounds.len() >= MOST_ROUNDS || anchors.is_empty() || !self.recovering.insert(id) {
+            return;
+        }
+        let attempt = Attempt { id, anchors };
+        if is_committed {
+            return self.commit(attempt, true);
+        }
+        tracing::debug!(manager = %id.manager, "finishing a stalled transaction");
+        let round = self.next_round();
+        self.send_step(&attempt, Step::Inquire, Some(round));
+        let unanswered = attempt.anchors.len();
+        self.rounds.insert(round, Round { unanswered, kind: Kind::Inquiring(attempt) });
+    }
+
+    fn send_step(&mut self, attempt: &Attempt, step: Step, round: Option<RoundId>) {
+        for (place, anchor) in attempt.anchors.iter().enumerate() {
+            let ask = Ask::Step { id: attempt.id, anchor: anchor.clone(), step };
+            let purpose = round.map_or(Purpose::None, |round| Purpose::Round(round, place));
+            self.send(anchor.clone(), ask, self.now + STEP_TIMEOUT, purpose);
+        }
+    }
+
+    fn commit(&mut self, attempt: Attempt, is_recovery: bool) {
+        let round = self.next_round();
+        self.send_step(&attempt, Step::Commit, Some(round));
+        let unanswered = attempt.anchors.len();
+        let kind = Kind::Committing { attempt, is_recovery };
+        self.rounds.insert(round, Round { unanswered, kind });
+    }
+
+    /// Ends an attempt that cannot commit. It is closed at once: a participant that misses this
+    /// takes the others' "forgotten" for the abort.
+    fn abort(&mut self, attempt: &Attempt, calls: &[CallId]) {
+        calls.iter().for_each(|&call| self.router.cancel(call));
+        self.send_step(attempt, Step::Abort, None);
+        self.open.close(attempt.id.serial);
+    }
+
+    pub(super) fn on_round_answer(&mut self, id: RoundId, place: usize, tell: Tell) {
+        let Some(round) = self.rounds.get_mut(&id) else { return };
+        match (&mut round.kind, tell) {
+            (Kind::Validating { job, was_locked, .. }, Tell::Again { via, read, .. }) => {
+                *was_locked = true;
+                let deadline = job.deadline;
+                self.send(via, Ask::Read(*read), deadline, Purpose::Round(id, place));
+                return;
+            }
+            (Kind::Voting(voting), Tell::Vote { vote: Vote::Yes { outputs, .. }, .. }) => {
+                let share = &voting.shares[place];
+                let outputs = outputs.into_iter().map(|(op, it)| (share.place_in_whole(op), it));
+                voting.outputs.extend(outputs);
+            }
+            (Kind::Validating { .. }, Tell::Validated { refusal: None, .. })
+            | (Kind::Inquiring(_), Tell::Vote { vote: Vote::Yes { .. }, .. })
+            | (Kind::Committing { .. }, Tell::Done) => {}
+            (_, tell) => return self.on_dissent(id, place, tell),
+        }
+        round.unanswered -= 1;
+        if round.unanswered == 0
+            && let Some(round) = self.rounds.remove(&id)
+        {
+            self.on_consent(round.kind);
+        }
+    }
+
+    fn on_consent(&mut self, kind: Kind<H>) {
+        match kind {
+            Kind::Validating { job, .. } => {
+                self.reply(job.reply_to, Ok(Response::Committed(Outcome::default())));
+            }
+            Kind::Voting(Voting { job, attempt, mut outputs, .. }) => {
+                outputs.sort_by_key(|(op, _)| *op);
+                self.reply(
+                    job.reply_to,
+                    Ok(Response::Committed(Outcome { version: None, outputs })),
+                );
+                self.commit(attempt, false);
+            }
+            Kind::Inquiring(attempt) => {
+                Rare::ParticipantRecovery.reached();
+                self.commit(attempt, true);
+            }
+            Kind::Committing { attempt, is_recovery: true } => {
+                self.send_step(&attempt, Step::Forget, None);
+                self.recovering.remove(&attempt.id);
+            }
+            Kind::Committing { attempt, is_recovery: false } => {
+                self.open.close(attempt.id.serial);
+                attempt.anchors.iter().for_each(|anchor| self.owe_reminder(anchor));
+            }
+        }
+    }
+
+    fn on_dissent(&mut self, id: RoundId, place: usize, tell: Tell) {
+        let Some(round) = self.rounds.remove(&id) else { return };
+        match (round.kind, tell) {
+            (Kind::Validating { job, shares, .. }, Tell::Validated { refusal: Some(it), .. }) => {
+                self.on_refusal(job, &shares[place].work, it);
+            }
+            (Kind::Voting(Voting { job, attempt, shares, calls, .. }), Tell::Vote { vote, .. }) => {
+                self.abort(&attempt, &calls);
+                let share = &shares[place];
+                match vote {
+                    Vote::No(Refusal::Rejected(op, reason)) => {
+                        let refusal = Refusal::Rejected(share.place_in_whole(op), reason);
+                        self.on_refusal(job, &share.work, refusal);
+                    }
+                    Vote::No(refusal) => self.on_refusal(job, &share.work, refusal),
+                    // Its participants may have committed it, in which case the abort does nothing.
+                    Vote::Forgotten | Vote::Yes { .. } => {
+                        self.reply(job.reply_to, Err(Failure::Unknown))
+                    }
+                }
+            }
+            (Kind::Inquiring(attempt), Tell::Vote { .. }) => {
+                Rare::ParticipantRecovery.reached();
+                self.send_step(&attempt, Step::Abort, None);
+                self.recovering.remove(&attempt.id);
+            }
+            // An answer of the wrong kind says no more than silence.
+            (kind, _) => self.give_up(kind, Undelivered::Unanswered),
+        }
+    }
+
+    pub(super) fn on_round_undelivered(&mut self, id: RoundId, why: Undelivered) {
+        if let Some(round) = self.rounds.remove(&id) {
+            self.give_up(round.kind, why);
+        }
+    }
+
+    fn give_up(&mut self, kind: Kind<H>, why: Undelivered) {
+        match kind {
+            Kind::Validating { job, was_locked, .. } => {
+                self.reply(job.reply_to, Err(unavailable(why, was_locked)));
+            }
+            Kind::Voting(Voting { job, attempt, .. }) if why.was_sent() => {
+                self.open.abandon(attempt.id.serial);
+                self.reply(job.reply_to, Err(Failure::Unknown));
+            }
+            Kind::Voting(Voting { job, attempt, calls, .. }) => {
+                self.abort(&attempt, &calls);
+                self.reply(job.reply_to, Err(unavailable(why, false)));
+            }
+            Kind::Committing { attempt, is_recovery: false } => {
+                self.open.abandon(attempt.id.serial)
+            }
+            Kind::Committing { attempt, is_recovery: true } | Kind::Inquiring(attempt) => {
+                self.recovering.remove(&attempt.id);
+            }
+        }
+    }
+}

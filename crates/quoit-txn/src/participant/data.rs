@@ -1,0 +1,240 @@
+//! A range's keys and values: their stored form, their versions, and whether reads still hold.
+
+use std::collections::VecDeque;
+use std::ops::ControlFlow;
+
+use bytes::Bytes;
+use quoit_core::storage::{StorageFault, Store, Table, View};
+use quoit_core::{Direction, Key, Space, Span, Value};
+use quoit_replication::{MachineTable, Size};
+use serde::{Deserialize, Serialize};
+
+use crate::{Check, PAGE_ITEMS, Page, Seen, Version, Versioned};
+
+const TOTALS_NAME: &[u8] = b"t";
+
+/// A record is its version in 8 big-endian bytes, one of these tags, and the payload.
+const HEADER_BYTES: usize = 9;
+const JSON_TAG: u8 = b'j';
+const BYTES_TAG: u8 = b'b';
+
+/// A page ends once it holds this much.
+const PAGE_BYTES: usize = 1 << 20;
+
+/// So many deletes are remembered by key. A read from before them counts as stale.
+const RECENT_DELETES: usize = 256;
+
+/// What a record of the data table holds, unless it is damaged.
+pub fn stored_entry(record: &Bytes) -> Option<Versioned> {
+    let (version, rest) = record.split_first_chunk()?;
+    let value = match *rest.first()? {
+        JSON_TAG => Value::Json(record.slice(HEADER_BYTES..)),
+        BYTES_TAG => Value::Bytes(record.slice(HEADER_BYTES..)),
+        _ => return None,
+    };
+    Some(Versioned { version: Version(u64::from_be_bytes(*version)), value })
+}
+
+fn record(version: Version, value: &Value) -> Bytes {
+    let tag = if matches!(value, Value::Json(_)) { JSON_TAG } else { BYTES_TAG };
+    [&version.0.to_be_bytes()[..], &[tag], value.payload()].concat().into()
+}
+
+fn decode(view: &dyn View, record: &Bytes) -> Option<Versioned> {
+    let entry = stored_entry(record);
+    if entry.is_none() {
+        view.report(StorageFault("a record of the Data table is damaged".into()));
+    }
+    entry
+}
+
+pub(super) fn read(view: &dyn View, key: &Key) -> Option<Versioned> {
+    decode(view, &view.get(Table::Data, key.as_bytes())?)
+}
+
+/// What a key with a payload of this length adds to a range.
+fn size_of(key: &[u8], payload: usize) -> Size {
+    let is_users = key.first() == Some(&(Space::User as u8));
+    Size { bytes: (key.len() + payload) as u64, user_keys: is_users.into() }
+}
+
+fn stored_size(key: &[u8], record: &[u8]) -> Size {
+    size_of(key, record.len().saturating_sub(HEADER_BYTES))
+}
+
+/// One key's write.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(super) struct Change {
+    pub(super) key: Key,
+    pub(super) value: Option<Value>,
+    /// The length of the payload that it replaces.
+    pub(super) replaced: Option<u32>,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+struct Totals {
+    version: Version,
+    last_delete: Version,
+    size: Size,
+}
+
+#[derive(Clone)]
+pub(super) struct Data {
+    totals: Totals,
+    saved: Option<Totals>,
+    /// Every delete after `deletes_known_after`. Replicas differ in this, so `apply` never uses it.
+    recent_deletes: VecDeque<(Version, Key)>,
+    deletes_known_after: Version,
+}
+
+impl Data {
+    pub(super) fn open(table: MachineTable, view: &dyn View) -> Self {
+        let saved = table.load::<Totals>(view, TOTALS_NAME).pop();
+        let totals = saved.unwrap_or_default();
+        let deletes_known_after = totals.last_delete;
+        Self { totals, saved, recent_deletes: VecDeque::new(), deletes_known_after }
+    }
+
+    pub(super) fn save(&mut self, table: MachineTable, store: &mut dyn Store) {
+        if self.saved.replace(self.totals) != Some(self.totals) {
+            table.save(store, TOTALS_NAME, &self.totals);
+        }
+    }
+
+    pub(super) fn version(&self) -> Version {
+        self.totals.version
+    }
+
+    pub(super) fn size(&self) -> Size {
+        self.totals.size
+    }
+
+    /// Writes one transaction's changes, under one new version.
+    pub(super) fn write(&mut self, store: &mut dyn Store, changes: impl Iterator<Item = Change>) {
+        let version = self.totals.version.next();
+        for Change { key, value, replaced } in changes {
+            self.totals.version = version;
+            if let Some(payload) = replaced {
+                self.totals.size -= size_of(key.as_bytes(), payload as usize);
+            }
+            if let Some(value) = value {
+                self.totals.size += size_of(key.as_bytes(), value.payload().len());
+                store.put(Table::Data, key.to_bytes(), record(version, &value));
+            } else if replaced.is_some() {
+                store.delete(Table::Data, key.to_bytes());
+                self.note_delete(key);
+            }
+        }
+    }
+
+    fn note_delete(&mut self, key: Key) {
+        self.totals.last_delete = self.totals.version;
+        if self.recent_deletes.len() == RECENT_DELETES
+            && let Some((forgotten, _)) = self.recent_deletes.pop_front()
+        {
+            self.deletes_known_after = forgotten;
+        }
+        self.recent_deletes.push_back((self.totals.version, key));
+    }
+
+    /// Whether the keys are now as `check` saw them. That is enough for a commit, which takes effect
+    /// now.
+    pub(super) fn holds_now(&self, view: &dyn View, check: &Check) -> bool {
+        match check {
+            Check::Key { key, seen } => match (read(view, key), seen) {
+                (Some(entry), Seen::Present(version)) => entry.version == *version,
+                (entry, seen) => entry.is_none() && matches!(seen, Seen::Absent(_)),
+            },
+            Check::Span { span, as_of, count } => {
+                count_unchanged(view, span, *as_of).is_some_and(|found| {
+                    count.map_or(self.totals.last_delete <= *as_of, |count| count == found)
+                })
+            }
+        }
+    }
+
+    /// Whether the keys have been as `check` saw them all along. A validation needs this, since it
+    /// holds no locks and visits each range at another moment.
+    pub(super) fn has_held(&self, view: &dyn View, check: &Check) -> bool {
+        match check {
+            Check::Key { seen: Seen::Present(_), .. } => self.holds_now(view, check),
+            Check::Key { key, seen: Seen::Absent(as_of) } => {
+                read(view, key).is_none() && !self.may_have_deleted(*as_of, |it| it == key)
+            }
+            Check::Span { span, as_of, .. } => {
+                !self.may_have_deleted(*as_of, |key| span.contains(key))
+                    && count_unchanged(view, span, *as_of).is_some()
+            }
+        }
+    }
+
+    fn may_have_deleted(&self, after: Version, is_meant: impl Fn(&Key) -> bool) -> bool {
+        let mut since = self.recent_deletes.iter().rev().take_while(|(at, _)| *at > after);
+        after < self.deletes_known_after || since.any(|(_, key)| is_meant(key))
+    }
+
+    pub(super) fn page(
+        &self,
+        view: &dyn View,
+        span: Span,
+        direction: Direction,
+        limit: u32,
+    ) -> Page {
+        let limit = limit.clamp(1, PAGE_ITEMS) as usize;
+        let (mut items, mut bytes, mut has_more) = (Vec::new(), 0, false);
+        view.scan(Table::Data, &span, direction, &mut |key, record| {
+            has_more = items.len() == limit || bytes >= PAGE_BYTES;
+            if has_more {
+                return ControlFlow::Break(());
+            }
+            bytes += key.len() + record.len();
+            items.extend(decode(view, record).map(|entry| (Key::from(key.clone()), entry)));
+            ControlFlow::Continue(())
+        });
+        let covered = match (items.last().filter(|_| has_more), direction) {
+            (None, _) => span,
+            (Some((last, _)), Direction::Forward) => span.split_at(&last.successor()).0,
+            (Some((last, _)), Direction::Backward) => span.split_at(last).1,
+        };
+        Page { covered, items, as_of: self.totals.version }
+    }
+
+    /// The boundary nearest the middle of the data that leaves some on each side.
+    pub(super) fn median(&self, view: &dyn View, span: &Span) -> Option<Key> {
+        let (mut before, mut last, mut cut) = (0, None, None);
+        view.scan(Table::Data, span, Direction::Forward, &mut |key, record| {
+            let boundary = Key::from(key.clone()).boundary();
+            if last.replace(boundary.clone()).is_some_and(|last| last != boundary) {
+                cut = Some(boundary);
+                if before >= self.totals.size.bytes / 2 {
+                    return ControlFlow::Break(());
+                }
+            }
+            before += stored_size(key, record).bytes;
+            ControlFlow::Continue(())
+        });
+        cut
+    }
+
+    /// The data of `upper`. Both halves count on from the same version.
+    pub(super) fn split(&mut self, view: &dyn View, upper: &Span) -> Self {
+        let mut size = Size::default();
+        view.scan(Table::Data, upper, Direction::Forward, &mut |key, record| {
+            size += stored_size(key, record);
+            ControlFlow::Continue(())
+        });
+        self.totals.size -= size;
+        Self { totals: Totals { size, ..self.totals }, saved: None, ..self.clone() }
+    }
+}
+
+/// The number of keys in `span`, unless one is newer than `as_of` or they are more than a page.
+fn count_unchanged(view: &dyn View, span: &Span, as_of: Version) -> Option<u32> {
+    let mut count = Some(0);
+    view.scan(Table::Data, span, Direction::Forward, &mut |_, record| {
+        let is_old = decode(view, record).is_some_and(|entry| entry.version <= as_of);
+        count = count.map(|count| count + 1).filter(|&count| is_old && count <= PAGE_ITEMS);
+        if count.is_some() { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
+    });
+    count
+}

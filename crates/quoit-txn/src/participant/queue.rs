@@ -1,0 +1,142 @@
+//! Parts that wait at the leader, outside the log, for keys that others hold.
+//!
+//! A part among several waits only for younger transactions and gives way to older ones, so there
+//! is no deadlock. A waiter keeps younger arrivals off its keys, so the oldest always gets through.
+
+use std::collections::BTreeMap;
+
+use quoit_core::Time;
+use quoit_core::probe::Rare;
+use quoit_replication::Caller;
+
+use super::locks::{Lock, Locks};
+use super::{Context, Participant};
+use crate::Age;
+use crate::attempt::AttemptId;
+use crate::protocol::{Command, Order, Part, Step};
+
+const MOST_WAITERS: usize = 4_096;
+const MOST_WAITING_BYTES: usize = 64 << 20;
+
+/// A part of this size may well be resent before it is chosen, and is worth not logging twice.
+const LARGE_PART_BYTES: usize = 64 << 10;
+
+struct Waiter {
+    caller: Caller,
+    part: Part,
+    until: Time,
+}
+
+#[derive(Default)]
+pub(super) struct Queue {
+    waiters: BTreeMap<(Age, AttemptId), Waiter>,
+    locks: Locks<(Age, AttemptId)>,
+    bytes: usize,
+}
+
+impl Queue {
+    pub(super) fn len(&self) -> usize {
+        self.waiters.len()
+    }
+
+    pub(super) fn into_callers(self) -> impl Iterator<Item = Caller> {
+        self.waiters.into_values().map(|waiter| waiter.caller)
+    }
+
+    fn remove(&mut self, holder: (Age, AttemptId)) -> Option<Waiter> {
+        let waiter = self.waiters.remove(&holder)?;
+        Lock::of_work(&waiter.part.work).for_each(|lock| self.locks.remove(holder, lock));
+        self.bytes -= waiter.part.bytes();
+        Some(waiter)
+    }
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Turn {
+    Go,
+    Wait,
+    GiveWay,
+}
+
+impl Participant {
+    pub(super) fn admit_part(&mut self, context: &mut Context<'_>, caller: Caller, part: Part) {
+        self.lead.clock = self.lead.clock.max(part.age.clock);
+        // A resent part has the caller of its first copy, which will be answered.
+        let is_waiting = self.lead.queue.waiters.contains_key(&(part.age, part.id));
+        if !is_waiting && !self.lead.large.contains(&part.id) {
+            let turn = self.turn(context, &part);
+            self.take_turn(context, turn, caller, part);
+        }
+    }
+
+    fn turn(&self, context: &Context<'_>, part: &Part) -> Turn {
+        let locks = || Lock::of_work(&part.work);
+        let holder = self.prepared.locks().oldest_against(locks()).map(|(age, _)| age);
+        let waiter = self.lead.queue.locks.oldest_against(locks()).map(|(age, _)| age);
+        let claimant = self.lead.claims.locks().oldest_against(locks());
+        let is_older = |other: Option<Age>| other.is_some_and(|age| age < part.age);
+        let is_behind = is_older(waiter) || is_older(claimant);
+        let spoils_split = part.anchors.is_some()
+            && self.lead.cut.as_ref().is_some_and(|(at, _)| Lock::straddle(locks(), at));
+        let is_free = holder.is_none() && !is_behind && !spoils_split;
+        // The vote on a part that is known, cut or stale does not depend on locks.
+        if is_free
+            || self.known_vote(part.id).is_some()
+            || !part.work.lies_in(context.span())
+            || self.stale_check(context.view(), &part.work).is_some()
+        {
+            Turn::Go
+        } else if part.anchors.is_some() && (is_behind || is_older(holder) || spoils_split) {
+            Turn::GiveWay
+        } else {
+            Turn::Wait
+        }
+    }
+
+    fn take_turn(&mut self, context: &mut Context<'_>, turn: Turn, caller: Caller, part: Part) {
+        let order = match turn {
+            Turn::Wait => return self.park(context, caller, part),
+            Turn::GiveWay => {
+                Order::Step { id: part.id, anchor: part.work.anchor().clone(), step: Step::Inquire }
+            }
+            Turn::Go => {
+                if part.bytes() >= LARGE_PART_BYTES {
+                    self.lead.large.insert(part.id);
+                }
+                Order::Vote(part)
+            }
+        };
+        context.propose(Command(order), Some(caller));
+    }
+
+    pub(super) fn park(&mut self, context: &mut Context<'_>, caller: Caller, part: Part) {
+        let (queue, holder) = (&mut self.lead.queue, (part.age, part.id));
+        if queue.waiters.contains_key(&holder) {
+            return;
+        }
+        if queue.waiters.len() >= MOST_WAITERS || queue.bytes >= MOST_WAITING_BYTES {
+            return self.take_turn(context, Turn::GiveWay, caller, part);
+        }
+        Rare::CommitWaited.reached();
+        Lock::of_work(&part.work).for_each(|lock| _ = queue.locks.add(holder, lock));
+        queue.bytes += part.bytes();
+        let until = context.now() + part.patience;
+        queue.waiters.insert(holder, Waiter { caller, part, until });
+    }
+
+    /// Goes through the waiters, oldest first.
+    pub(super) fn wake_parts(&mut self, context: &mut Context<'_>) {
+        self.lead.has_news = false;
+        for holder in self.lead.queue.waiters.keys().copied().collect::<Vec<_>>() {
+            let waiter = &self.lead.queue.waiters[&holder];
+            let turn = match self.turn(context, &waiter.part) {
+                Turn::Wait if context.now() < waiter.until => continue,
+                Turn::Wait | Turn::GiveWay => Turn::GiveWay,
+                Turn::Go => Turn::Go,
+            };
+            if let Some(Waiter { caller, part, .. }) = self.lead.queue.remove(holder) {
+                self.take_turn(context, turn, caller, part);
+            }
+        }
+    }
+}

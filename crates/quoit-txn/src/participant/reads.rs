@@ -1,0 +1,194 @@
+//! Serving reads at the leader. One that meets a prepared write waits for the outcome, since the
+//! writer may already have its answer.
+
+use std::time::Duration;
+
+use quoit_core::probe::{Bug, Rare};
+use quoit_core::{Direction, Key, Span, Time};
+use quoit_replication::Caller;
+
+use super::claims::Target;
+use super::locks::Lock;
+use super::{Context, Participant, data};
+use crate::protocol::{Ask, RangeAnswer, RangeRequest, Read, Refusal, Tell, Work};
+use crate::{Age, Claim};
+
+/// After this long a read goes back to its manager, which knows whether anyone still wants it.
+const READ_PATIENCE: Duration = Duration::from_secs(1);
+
+const MOST_WAITING_READS: usize = 4_096;
+
+pub(super) struct WaitingRead {
+    pub(super) caller: Caller,
+    read: Read,
+    since: Time,
+}
+
+enum Served {
+    Answer(Tell),
+    Elsewhere,
+    NotYet,
+}
+
+/// The claim that a read makes in `range`.
+fn claim_of(read: &Read, range: &Span) -> Option<(Claim, Target)> {
+    match read {
+        Read::Get { key, claim } => claim.map(|claim| (claim, Target::Key(key.clone()))),
+        Read::Scan { span, claim, .. } => {
+            claim.map(|it| (it, Target::Span(span.intersection(range))))
+        }
+        Read::Validate { .. } => None,
+    }
+}
+
+impl Participant {
+    pub(super) fn admit_read(&mut self, context: &mut Context<'_>, caller: Caller, read: Read) {
+        let Some((claim, target)) = claim_of(&read, context.span()) else {
+            return context.read(caller, RangeRequest(Ask::Read(read)));
+        };
+        self.lead.claims.add(context.now(), claim, target);
+        // Writes already on their way to the log would spoil the read for all its claim.
+        context.read_after_writes(caller, RangeRequest(Ask::Read(read)));
+    }
+
+    pub(super) fn start_read(&mut self, context: &mut Context<'_>, caller: Caller, read: Read) {
+        let waiting = WaitingRead { caller, read, since: context.now() };
+        match self.try_read(context, waiting, false) {
+            Some(it) if self.lead.reads.len() >= MOST_WAITING_READS => context.turn_away(it.caller),
+            waiting => self.lead.reads.extend(waiting),
+        }
+        if self.lead.has_news {
+            self.wake_reads(context);
+            self.wake_parts(context);
+        }
+    }
+
+    pub(super) fn wake_reads(&mut self, context: &mut Context<'_>) {
+        for waiting in std::mem::take(&mut self.lead.reads) {
+            let waiting = self.try_read(context, waiting, true);
+            self.lead.reads.extend(waiting);
+        }
+    }
+
+    pub(super) fn release_claims(&mut self, context: &mut Context<'_>, age: Age) {
+        if self.lead.claims.release(age) {
+            self.lead.has_news = true;
+            self.wake_reads(context);
+        }
+    }
+
+    /// Gives the read back if it must wait.
+    fn try_read(
+        &mut self,
+        context: &mut Context<'_>,
+        waiting: WaitingRead,
+        has_waited: bool,
+    ) -> Option<WaitingRead> {
+        let tell = match self.serve(context, &waiting.read, has_waited) {
+            Served::Answer(tell) => tell,
+            Served::Elsewhere => {
+                context.redirect(waiting.caller);
+                return None;
+            }
+            Served::NotYet if context.now().since(waiting.since) < READ_PATIENCE => {
+                return Some(waiting);
+            }
+            Served::NotYet => {
+                let via = waiting.read.first_key().max(&context.span().start).clone();
+                Tell::Again { via, read: Box::new(waiting.read), was_locked: true }
+            }
+        };
+        context.answer(waiting.caller, RangeAnswer(tell));
+        None
+    }
+
+    fn serve(&mut self, context: &Context<'_>, read: &Read, has_waited: bool) -> Served {
+        let range = if Bug::AnswerStaleEpoch.is_planted() { &Span::ALL } else { context.span() };
+        let is_here = match read {
+            Read::Scan { span, direction: Direction::Backward, .. } => range.overlaps(span),
+            _ => range.contains(read.first_key()),
+        };
+        if !is_here {
+            return Served::Elsewhere;
+        }
+        if let Some((claim, target)) = claim_of(read, range) {
+            let is_behind = self.lead.claims.is_behind(claim.age, &target);
+            self.lead.claims.add(context.now(), claim, target);
+            if is_behind {
+                return Served::NotYet;
+            }
+        }
+        match read {
+            Read::Get { key, .. } if self.meets_write([Lock::Read(key)].into_iter()) => {
+                Served::NotYet
+            }
+            Read::Get { key, .. } => {
+                let entry = data::read(context.view(), key);
+                Served::Answer(Tell::Got { entry, as_of: self.data.version() })
+            }
+            Read::Scan { span, direction, limit, claim } => match (&range.end, direction) {
+                (Some(end), Direction::Backward) if span.ends_after(end) => {
+                    let read = Box::new(read.clone());
+                    Served::Answer(Tell::Again { via: end.clone(), read, was_locked: false })
+                }
+                _ => {
+                    let span = span.intersection(range);
+                    self.scan(context, span, (*direction, *limit, *claim), has_waited)
+                }
+            },
+            Read::Validate { work, age } => self.validate(context, work, *age),
+        }
+    }
+
+    fn meets_write<'a>(&self, locks: impl Iterator<Item = Lock<'a>>) -> bool {
+        let meets = self.prepared.locks().oldest_against(locks).is_some()
+            && !Bug::ReadPastPreparedWrite.is_planted();
+        if meets {
+            Rare::ReadWaited.reached();
+        }
+        meets
+    }
+
+    fn scan(
+        &mut self,
+        context: &Context<'_>,
+        span: Span,
+        (direction, limit, claim): (Direction, u32, Option<Claim>),
+        has_waited: bool,
+    ) -> Served {
+        let locked = self.prepared.locks().first_write(&span, direction);
+        let locked = locked.filter(|_| !Bug::ReadPastPreparedWrite.is_planted());
+        let before = |key: &Key| match direction {
+            Direction::Forward => span.split_at(key).0,
+            Direction::Backward => span.split_at(&key.successor()).1,
+        };
+        let free = locked.map_or_else(|| span.clone(), before);
+        let page = self.data.page(context.view(), free.clone(), direction, limit);
+        // Some write is always prepared in a busy span, so a scan settles for a shorter page.
+        let is_enough = page.covered != free || has_waited && claim.is_none() && !free.is_empty();
+        if locked.is_some() && !is_enough {
+            Rare::ReadWaited.reached();
+            return Served::NotYet;
+        }
+        if let Some(claim) = claim.filter(|_| page.covered != span) {
+            self.lead.claims.remove(claim.age, &Target::Span(span));
+            self.lead.claims.add(context.now(), claim, Target::Span(page.covered.clone()));
+            self.lead.has_news = true;
+        }
+        Served::Answer(Tell::Page(Box::new(page)))
+    }
+
+    fn validate(&mut self, context: &Context<'_>, work: &Work, age: Age) -> Served {
+        let clock = self.lead.clock;
+        if !work.lies_in(context.span()) {
+            return Served::Answer(Tell::Validated { refusal: Some(Refusal::Moved), clock });
+        }
+        let stale = work.checks.iter().position(|check| !self.data.has_held(context.view(), check));
+        if stale.is_none() && self.meets_write(work.checks.iter().map(Lock::of_check)) {
+            return Served::NotYet;
+        }
+        self.lead.has_news |= self.lead.claims.release(age);
+        let refusal = stale.map(|place| Refusal::Stale(place as u32));
+        Served::Answer(Tell::Validated { refusal, clock })
+    }
+}

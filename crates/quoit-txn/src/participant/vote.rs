@@ -1,0 +1,153 @@
+//! Applying the log: votes and outcomes. Every replica runs this, and reaches the same state.
+
+use quoit_core::Key;
+use quoit_core::probe::{Bug, Rare};
+use quoit_core::storage::View;
+use quoit_replication::Caller;
+
+use super::ledger::Record;
+use super::locks::Lock;
+use super::prepared::Prepared;
+use super::{Context, Participant, workspace};
+use crate::attempt::{AttemptId, Status};
+use crate::protocol::{Part, RangeAnswer, Refusal, Step, Tell, Vote, Work};
+use crate::{Output, Version};
+
+/// The vote of a part among several, whose writes get their version only with the outcome.
+fn shared_yes(outputs: Vec<(u32, Output)>) -> Vote {
+    Vote::Yes { version: Version::default(), outputs }
+}
+
+impl Participant {
+    pub(super) fn apply_part(
+        &mut self,
+        context: &mut Context<'_>,
+        part: &Part,
+        caller: Option<Caller>,
+    ) {
+        self.lead.clock = self.lead.clock.max(part.age.clock);
+        self.lead.large.remove(&part.id);
+        if !context.span().contains(part.work.anchor()) {
+            return caller.into_iter().for_each(|caller| context.redirect(caller));
+        }
+        self.ledger.take_mark(part.id.manager, &part.mark);
+        let is_reapplied = Bug::ApplyResentAttempt.is_planted() && part.anchors.is_none();
+        let known = self.known_vote(part.id).filter(|_| !is_reapplied);
+        if matches!(known, Some(Vote::Yes { .. } | Vote::No(_))) {
+            Rare::ResentAttempt.reached();
+        }
+        let Some(vote) = known.or_else(|| self.cast_vote(context, part)) else {
+            return caller.into_iter().for_each(|caller| self.park(context, caller, part.clone()));
+        };
+        if !matches!(vote, Vote::No(Refusal::Busy | Refusal::Moved)) {
+            self.release_claims(context, part.age);
+        }
+        self.tell_vote(context, caller, vote);
+    }
+
+    /// The vote on `id`, unless it is yet to be cast.
+    pub(super) fn known_vote(&self, id: AttemptId) -> Option<Vote> {
+        if let Some(prepared) = self.prepared.get(id) {
+            return Some(shared_yes(prepared.outputs.clone()));
+        }
+        let recorded = self.ledger.get(id).map(|record| record.vote.clone());
+        recorded.or_else(|| (self.ledger.status(id) != Status::Open).then_some(Vote::Forgotten))
+    }
+
+    /// The place of a check that does not hold.
+    pub(super) fn stale_check(&self, view: &dyn View, work: &Work) -> Option<u32> {
+        let stale = work.checks.iter().position(|check| !self.data.holds_now(view, check));
+        stale.filter(|_| !Bug::SkipValidation.is_planted()).map(|place| place as u32)
+    }
+
+    /// Gives `None`, and changes nothing, if the part must first wait for a lock.
+    fn cast_vote(&mut self, context: &mut Context<'_>, part: &Part) -> Option<Vote> {
+        if !part.work.lies_in(context.span()) {
+            Rare::PartCutBySplit.reached();
+            return Some(self.refuse(part.id, Refusal::Moved));
+        }
+        if let Some(place) = self.stale_check(context.view(), &part.work) {
+            return Some(self.refuse(part.id, Refusal::Stale(place)));
+        }
+        let (cells, outputs) = workspace::run(context.view(), &part.work.ops);
+        let locks = cells.locks().chain(part.work.checks.iter().map(Lock::of_check));
+        // Before any rejection, which a prepared write may yet make wrong.
+        if let Some((holder, _)) = self.prepared.locks().oldest_against(locks) {
+            // A part among several may hold locks elsewhere, so it waits only for younger ones.
+            let gives_way = part.anchors.is_some() && holder < part.age;
+            return gives_way.then(|| self.refuse(part.id, Refusal::Busy));
+        }
+        Some(match (outputs, &part.anchors) {
+            (Err(refusal), _) => self.refuse(part.id, refusal),
+            (Ok(outputs), None) => {
+                self.data.write(context.store(), cells.into_changes());
+                let vote = Vote::Yes { version: self.data.version(), outputs };
+                self.ledger.record(part.id, Record { vote: vote.clone(), shared_with: None });
+                vote
+            }
+            (Ok(outputs), Some(anchors)) => {
+                let prepared = Prepared::new(part, anchors.clone(), cells, outputs.clone());
+                self.prepared.insert(part.id, prepared);
+                self.lead.has_news = true;
+                shared_yes(outputs)
+            }
+        })
+    }
+
+    fn refuse(&mut self, id: AttemptId, refusal: Refusal) -> Vote {
+        self.ledger.record(id, Record { vote: Vote::No(refusal), shared_with: None });
+        Vote::No(refusal)
+    }
+
+    fn tell_vote(&self, context: &mut Context<'_>, caller: Option<Caller>, vote: Vote) {
+        let Some(caller) = caller else { return };
+        if vote == Vote::Forgotten {
+            Rare::Forgotten.reached();
+        }
+        context.answer(caller, RangeAnswer(Tell::Vote { vote, clock: self.lead.clock }));
+    }
+
+    pub(super) fn apply_step(
+        &mut self,
+        context: &mut Context<'_>,
+        (id, anchor, step): (AttemptId, &Key, Step),
+        caller: Option<Caller>,
+    ) {
+        if !context.span().contains(anchor) {
+            return caller.into_iter().for_each(|caller| context.redirect(caller));
+        }
+        self.lead.has_news = true;
+        match step {
+            Step::Inquire => {
+                let vote = self.known_vote(id).unwrap_or_else(|| {
+                    Rare::ForcedNo.reached();
+                    self.refuse(id, Refusal::Busy)
+                });
+                return self.tell_vote(context, caller, vote);
+            }
+            Step::Commit => self.commit(context, id),
+            Step::Abort => {
+                // The no also stops a part that is still on its way.
+                if self.prepared.remove(id).is_some() || self.known_vote(id).is_none() {
+                    self.refuse(id, Refusal::Busy);
+                }
+            }
+            Step::Forget => self.ledger.forget(id),
+        }
+        // At once, because the next command may lock the keys again.
+        self.wake_reads(context);
+        caller.into_iter().for_each(|caller| context.answer(caller, RangeAnswer(Tell::Done)));
+    }
+
+    fn commit(&mut self, context: &mut Context<'_>, id: AttemptId) {
+        let Some(Prepared { anchor, anchors, changes, outputs, .. }) = self.prepared.remove(id)
+        else {
+            return;
+        };
+        self.data.write(context.store(), changes.into_iter());
+        if !Bug::ForgetVoteEarly.is_planted() {
+            let record = Record { vote: shared_yes(outputs), shared_with: Some((anchor, anchors)) };
+            self.ledger.record(id, record);
+        }
+    }
+}

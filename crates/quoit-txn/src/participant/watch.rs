@@ -1,0 +1,99 @@
+//! What a leader does when managers fall silent. Time decides only when it acts, never the outcome.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use quoit_core::probe::Rare;
+use quoit_core::{Key, NodeId, Time};
+
+use super::{Context, Participant};
+use crate::attempt::{AttemptId, Mark, Serial, Status};
+use crate::protocol::{Anchors, Command, Order, Stalled};
+
+/// A part that has been prepared for this long is finished by its participants.
+const STALL: Duration = Duration::from_secs(1);
+
+/// Each participant after the first few waits this much longer, so that mostly one does the job.
+const STAGGER: Duration = Duration::from_millis(300);
+const STAGGERED: usize = 3;
+
+/// The ledger is looked over this often, which also bounds the log entries that tidying costs.
+const TIDY_EVERY: Duration = Duration::from_secs(5);
+
+/// A manager with records here is fenced after this long without a new one. A live manager has
+/// reminded the range of its mark well before.
+const SILENCE: Duration = Duration::from_secs(15);
+
+/// Reminders from further managers are dropped; fences make up for them.
+const MOST_REMINDERS: usize = 4_096;
+
+#[derive(Default)]
+pub(super) struct Watch {
+    /// When to report each prepared part.
+    stalls: BTreeMap<AttemptId, Time>,
+    /// The last attempt recorded of each manager, and when that was first noticed.
+    latest: BTreeMap<NodeId, (Serial, Time)>,
+    reminders: BTreeMap<NodeId, Mark>,
+    next_tidy: Time,
+}
+
+impl Watch {
+    pub(super) fn remind(&mut self, manager: NodeId, mark: Mark) {
+        if self.reminders.len() < MOST_REMINDERS {
+            self.reminders.insert(manager, mark);
+        }
+    }
+}
+
+fn patience(anchor: &Key, anchors: &Anchors) -> Duration {
+    let before = anchors.iter().take(STAGGERED).take_while(|it| *it != anchor).count();
+    STALL + STAGGER * before as u32
+}
+
+impl Participant {
+    pub(super) fn watch(&mut self, context: &mut Context<'_>) {
+        self.report_stalls(context);
+        if context.now() >= self.lead.watch.next_tidy {
+            self.lead.watch.next_tidy = context.now() + TIDY_EVERY;
+            self.tidy(context);
+        }
+    }
+
+    fn report_stalls(&mut self, context: &mut Context<'_>) {
+        let (now, stalls) = (context.now(), &mut self.lead.watch.stalls);
+        stalls.retain(|&id, _| self.prepared.get(id).is_some());
+        for (id, part) in self.prepared.iter() {
+            let due =
+                stalls.entry(id).or_insert_with(|| now + patience(&part.anchor, &part.anchors));
+            if *due <= now {
+                *due = now + STALL;
+                context.emit(Stalled { id, anchors: part.anchors.clone(), is_committed: false });
+            }
+        }
+    }
+
+    fn tidy(&mut self, context: &mut Context<'_>) {
+        let (now, watch) = (context.now(), &mut self.lead.watch);
+        let mut open = BTreeMap::<NodeId, Serial>::new();
+        for (id, record) in self.ledger.records() {
+            if self.ledger.status(id) == Status::Open {
+                let last = open.entry(id.manager).or_default();
+                *last = id.serial.max(*last);
+            } else if let Some((_, anchors)) = &record.shared_with {
+                context.emit(Stalled { id, anchors: anchors.clone(), is_committed: true });
+            }
+        }
+        watch.latest.retain(|manager, (serial, _)| open.get(manager) == Some(serial));
+        let mut fences = Vec::new();
+        for (&manager, &serial) in &open {
+            if now.since(watch.latest.entry(manager).or_insert((serial, now)).1) >= SILENCE {
+                Rare::Fence.reached();
+                fences.push((manager, serial.next()));
+            }
+        }
+        let marks: Vec<_> = std::mem::take(&mut watch.reminders).into_iter().collect();
+        if !marks.is_empty() || !fences.is_empty() {
+            context.propose(Command(Order::Tidy { marks, fences }), None);
+        }
+    }
+}

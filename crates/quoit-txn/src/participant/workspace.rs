@@ -1,0 +1,63 @@
+//! Running a part's operations without changing anything yet.
+
+use std::collections::BTreeMap;
+
+use quoit_core::Key;
+use quoit_core::storage::View;
+
+use super::data::{self, Change};
+use super::locks::Lock;
+use crate::op::Cell;
+use crate::protocol::Refusal;
+use crate::{Op, Output, Rejection};
+
+/// The keys that operations have touched. Each is locked if the part is prepared.
+pub(crate) struct Workspace<'a> {
+    view: &'a dyn View,
+    cells: Cells,
+}
+
+/// Each with the length of its stored payload.
+#[derive(Default)]
+pub(super) struct Cells(BTreeMap<Key, (Cell, Option<u32>)>);
+
+impl Workspace<'_> {
+    /// `key`, as the operations so far have left it. It must be in the family of the operation's own
+    /// key, or be that key, so that it lies in this range.
+    pub(crate) fn cell(&mut self, key: &Key) -> &mut Cell {
+        let load = || {
+            let stored = data::read(self.view, key);
+            let length = stored.as_ref().map(|entry| entry.value.payload().len() as u32);
+            (Cell::from(stored), length)
+        };
+        &mut self.cells.0.entry(key.clone()).or_insert_with(load).0
+    }
+
+    fn run(&mut self, op: &Op) -> Result<Option<Output>, Rejection> {
+        op.run(self.cell(op.key()))
+    }
+}
+
+/// Runs `ops` up to the first that is rejected.
+pub(super) fn run(view: &dyn View, ops: &[Op]) -> (Cells, Result<Vec<(u32, Output)>, Refusal>) {
+    let mut workspace = Workspace { view, cells: Cells::default() };
+    let outputs = (0..).zip(ops).filter_map(|(place, op)| match workspace.run(op) {
+        Ok(output) => output.map(|output| Ok((place, output))),
+        Err(reason) => Some(Err(Refusal::Rejected(place, reason))),
+    });
+    let outputs = outputs.collect();
+    (workspace.cells, outputs)
+}
+
+impl Cells {
+    pub(super) fn locks(&self) -> impl Iterator<Item = Lock<'_>> {
+        let lock =
+            |key, cell: &Cell| if cell.is_written { Lock::Write(key) } else { Lock::Read(key) };
+        self.0.iter().map(move |(key, (cell, _))| lock(key, cell))
+    }
+
+    pub(super) fn into_changes(self) -> impl Iterator<Item = Change> {
+        let written = self.0.into_iter().filter(|(_, (cell, _))| cell.is_written);
+        written.map(|(key, (cell, replaced))| Change { key, value: cell.value, replaced })
+    }
+}

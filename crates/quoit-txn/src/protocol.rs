@@ -1,0 +1,250 @@
+//! What managers and participants say to each other, and what a range's log holds.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use quoit_core::{Direction, Key, NodeId, Span};
+use serde::{Deserialize, Serialize};
+
+use crate::attempt::{AttemptId, Mark, Serial};
+use crate::{Age, Check, Claim, Op, Output, Page, Rejection, Response, Version, Versioned};
+
+/// Stands in for the anchor of a malformed part.
+static FIRST_KEY: Key = Key::MIN;
+
+/// The reads to confirm and the operations to run, of a transaction or of one range's share of it.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Work {
+    pub(crate) checks: Vec<Check>,
+    pub(crate) ops: Vec<Op>,
+}
+
+impl Work {
+    /// The key that names the participant. A range id would not do, because ranges split.
+    pub(crate) fn anchor(&self) -> &Key {
+        let first_check = || self.checks.first().map(Check::first_key);
+        self.ops.first().map(Op::key).or_else(first_check).unwrap_or(&FIRST_KEY)
+    }
+
+    pub(crate) fn lies_in(&self, range: &Span) -> bool {
+        self.ops.iter().all(|op| range.contains(op.key()))
+            && self.checks.iter().all(|check| match check {
+                Check::Key { key, .. } => range.contains(key),
+                Check::Span { span, .. } => range.contains(&span.start) && range.covers(span),
+            })
+    }
+
+    pub(crate) fn bytes(&self) -> usize {
+        /// What a check or an operation takes beside its keys and values, roughly.
+        const STEP_BYTES: usize = 32;
+        let steps = self.checks.iter().map(Check::bytes).chain(self.ops.iter().map(Op::bytes));
+        steps.map(|bytes| bytes + STEP_BYTES).sum()
+    }
+}
+
+/// The anchors of all of an attempt's participants.
+pub(crate) type Anchors = Arc<[Key]>;
+
+/// One range's share of an attempt.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Part {
+    pub(crate) id: AttemptId,
+    pub(crate) mark: Mark,
+    pub(crate) age: Age,
+    /// How long it may wait for locks before it gets a no.
+    pub(crate) patience: Duration,
+    pub(crate) work: Arc<Work>,
+    /// `None` if this is the only part, which then takes effect at once and holds no locks.
+    pub(crate) anchors: Option<Anchors>,
+}
+
+impl Part {
+    pub(crate) fn bytes(&self) -> usize {
+        let anchors = self.anchors.iter().flat_map(|anchors| anchors.iter());
+        self.work.bytes() + anchors.map(|anchor| anchor.as_bytes().len()).sum::<usize>()
+    }
+}
+
+/// A request that writes nothing.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) enum Read {
+    Get {
+        key: Key,
+        claim: Option<Claim>,
+    },
+    Scan {
+        span: Span,
+        direction: Direction,
+        limit: u32,
+        claim: Option<Claim>,
+    },
+    /// Confirms that the checks have held ever since they were read, and ends `age`'s claims.
+    Validate {
+        work: Arc<Work>,
+        age: Age,
+    },
+}
+
+impl Read {
+    pub(crate) fn first_key(&self) -> &Key {
+        match self {
+            Self::Get { key, .. } => key,
+            Self::Scan { span, .. } => &span.start,
+            Self::Validate { work, .. } => work.anchor(),
+        }
+    }
+
+    pub(crate) fn bytes(&self) -> usize {
+        match self {
+            Self::Get { key, .. } => key.as_bytes().len(),
+            Self::Scan { span, .. } => span_bytes(span),
+            Self::Validate { work, .. } => work.bytes(),
+        }
+    }
+}
+
+fn span_bytes(span: &Span) -> usize {
+    span.end.iter().chain([&span.start]).map(|key| key.as_bytes().len()).sum()
+}
+
+/// A step that follows a part, or takes its place.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Step {
+    /// Give your vote, and make it a no if there is none yet.
+    Inquire,
+    /// Every vote was yes.
+    Commit,
+    /// Some vote was no, or never will be cast.
+    Abort,
+    /// Every participant has logged the commit.
+    Forget,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) enum Ask {
+    Read(Read),
+    Vote(Part),
+    Step {
+        id: AttemptId,
+        anchor: Key,
+        step: Step,
+    },
+    /// A mark for a range that may get no further part to carry one.
+    Remind {
+        manager: NodeId,
+        key: Key,
+        mark: Mark,
+    },
+}
+
+/// From a manager to a participant.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct RangeRequest(pub(crate) Ask);
+
+/// A range's vote on a part. It is chosen in the range's log, and never changes.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Vote {
+    /// `version` is that of a lone part's writes. Outputs go by their place in the part.
+    Yes {
+        version: Version,
+        outputs: Vec<(u32, Output)>,
+    },
+    No(Refusal),
+    /// The range keeps no record any more. To a participant that is still prepared this means abort.
+    Forgotten,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Refusal {
+    /// The check at this place in the part does not hold.
+    Stale(u32),
+    /// The operation at this place in the part cannot be done.
+    Rejected(u32, Rejection),
+    /// It gave way to another transaction, or was asked about before it came.
+    Busy,
+    /// Its keys no longer lie in one range.
+    Moved,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) enum Tell {
+    Got {
+        entry: Option<Versioned>,
+        as_of: Version,
+    },
+    Page(Box<Page>),
+    /// Send this read again, to the range of `via`.
+    Again {
+        via: Key,
+        read: Box<Read>,
+        was_locked: bool,
+    },
+    /// `clock` is that of the youngest transaction that the range has seen.
+    Vote {
+        vote: Vote,
+        clock: u64,
+    },
+    Validated {
+        refusal: Option<Refusal>,
+        clock: u64,
+    },
+    Done,
+}
+
+impl Tell {
+    pub(crate) fn bytes(&self) -> usize {
+        let entry_bytes = |entry: &Versioned| entry.value.payload().len();
+        match self {
+            Self::Got { entry, .. } => entry.as_ref().map_or(0, entry_bytes),
+            Self::Page(page) => {
+                let items =
+                    page.items.iter().map(|(key, it)| key.as_bytes().len() + entry_bytes(it));
+                span_bytes(&page.covered) + items.sum::<usize>()
+            }
+            Self::Again { via, read, .. } => via.as_bytes().len() + read.bytes(),
+            Self::Vote { vote: Vote::Yes { outputs, .. }, .. } => size_of_val(&outputs[..]),
+            Self::Vote { .. } | Self::Validated { .. } | Self::Done => 0,
+        }
+    }
+
+    /// The caller's form of what a get or a scan found.
+    pub(crate) fn into_response(self) -> Option<Response> {
+        match self {
+            Self::Got { entry, as_of } => Some(Response::Got { entry, as_of }),
+            Self::Page(page) => Some(Response::Page(*page)),
+            _ => None,
+        }
+    }
+}
+
+/// From a participant to a manager.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct RangeAnswer(pub(crate) Tell);
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) enum Order {
+    Vote(Part),
+    Step {
+        id: AttemptId,
+        anchor: Key,
+        step: Step,
+    },
+    /// Takes these marks, and gives no new vote to the attempts before these fences.
+    Tidy {
+        marks: Vec<(NodeId, Mark)>,
+        fences: Vec<(NodeId, Serial)>,
+    },
+}
+
+/// What a range's log holds.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Command(pub(crate) Order);
+
+/// An attempt that its manager seems to have left unfinished.
+#[derive(Clone, Debug)]
+pub struct Stalled {
+    pub(crate) id: AttemptId,
+    pub(crate) anchors: Anchors,
+    /// Whether the range has committed it, and only waits to forget it.
+    pub(crate) is_committed: bool,
+}
