@@ -88,6 +88,9 @@ impl<E: Entry> Replica<E> {
     }
 
     /// Proposes an entry, when [`Replica::can_propose`] or its twin for barriers allows.
+    ///
+    /// A barrier must leave its proposer a voter. Learners never stand for leader, so otherwise all
+    /// the new voters could be left waiting to hear that they vote.
     pub fn propose(&mut self, entry: E, effects: &mut Effects<E>) {
         let may = if entry.is_barrier() { self.can_propose_barrier() } else { self.can_propose() };
         assert!(may, "an entry was proposed out of turn");

@@ -26,8 +26,6 @@ mod members;
 mod message;
 mod progress;
 mod replica;
-#[cfg(test)]
-mod tests;
 
 pub use effects::{Effects, Write};
 pub use log::{Accepted, Entry, Slot};

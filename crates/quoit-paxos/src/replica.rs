@@ -75,15 +75,18 @@ pub struct Replica<E> {
 impl<E: Entry> Replica<E> {
     /// A follower with no leader.
     pub fn new(me: NodeId, members: Members, stored: Stored<E>) -> Self {
+        let log = Log::new(stored.discarded, stored.entries);
+        // The leader may still be there, and never sends again what was acknowledged.
+        let accepted = log.after(stored.applied).take_while(|it| it.ballot == stored.promised);
         Self {
+            matched: stored.applied.plus(accepted.count()),
             me,
             members,
             role: Role::Follower { leader: None },
             promised: stored.promised,
-            log: Log::new(stored.discarded, stored.entries),
+            log,
             chosen: stored.applied,
             applied: stored.applied,
-            matched: stored.applied,
             shared: Slot::default(),
             round: Round::default(),
             quiet_ticks: 0,
