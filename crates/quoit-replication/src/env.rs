@@ -8,6 +8,7 @@ use quoit_paxos::Effects;
 
 use crate::entry::Entry;
 use crate::message::{Letter, Ring, Transfer, TransferId};
+use crate::pins::Pins;
 use crate::{Config, Intent, Machine, Output, Parcel, Tell};
 
 /// A message is closed at about this size, so that it stays far below the frame limit.
@@ -25,6 +26,7 @@ pub(crate) struct Env<M: Machine> {
     pub(crate) gate: SyncGate<(Contact, Letter<M::Command>)>,
     /// Held back until the flush has seen that the store is sound.
     pub(crate) outputs: Vec<Output<M>>,
+    pub(crate) pins: Pins,
     pub(crate) intent: Intent,
     /// How many ranges this node leads.
     pub(crate) leads: u32,
@@ -73,6 +75,7 @@ impl<M: Machine> Env<M> {
             effects: Effects::default(),
             gate: SyncGate::default(),
             outputs: Vec::new(),
+            pins: Pins::default(),
             intent: Intent::Stay,
             leads: 0,
             letters: BTreeMap::new(),

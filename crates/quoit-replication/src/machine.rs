@@ -5,12 +5,13 @@ use std::ops::{AddAssign, SubAssign};
 
 use quoit_core::storage::{Store, View};
 use quoit_core::{Contact, Key, Span, Time};
+use rand::RngExt;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use crate::env::Env;
 use crate::range::Work;
-use crate::{CallId, Descriptor, RangeId, Tell};
+use crate::{CallId, Descriptor, PinId, RangeId, Tell};
 
 /// Who is waiting for an answer.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -79,6 +80,9 @@ pub trait Machine: Sized {
     /// Serves a request given to [`Context::read`]. The state now holds every write that was
     /// acknowledged before the request arrived. The range may have split meanwhile.
     fn read(&mut self, context: &mut Context<'_, Self>, caller: Caller, request: Self::Request);
+
+    /// Serves a request from a snapshot that [`Context::pin`] made, unless that is gone.
+    fn read_pinned(view: Option<&dyn View>, request: Self::Request) -> Self::Answer;
 
     /// Applies a chosen command. Only the leader that proposed it has its `caller`.
     fn apply(
@@ -165,6 +169,12 @@ impl<M: Machine> Context<'_, M> {
     /// Like [`Context::read`], but also waits for the commands proposed so far.
     pub fn read_after_writes(&mut self, caller: Caller, request: M::Request) {
         self.work.queue_read_after_writes(caller, request);
+    }
+
+    /// Keeps the tables as they are now, and says where, unless the node has too many pins.
+    pub fn pin(&mut self) -> Option<(Contact, PinId)> {
+        let Env { me, now, random, store, pins, .. } = self.env;
+        pins.add(*now, PinId(random.random()), store.snapshot()).map(|pin| (me.clone(), pin))
     }
 
     /// Passes an event to the node.

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use crate::balance::Holding;
 use crate::descriptor::Lineage;
 use crate::entry::Entry;
-use crate::{Descriptor, Epoch, RangeId};
+use crate::{Descriptor, Epoch, PinId, RangeId};
 
 /// What a letter with a dozen of the longest keys counts for: a parcel of such letters may be eight
 /// times the size it is closed at, which a frame still holds.
@@ -33,6 +33,8 @@ quoit_core::random_id! {
 pub enum Ask<R> {
     /// Serve `request`, if you lead `range` at `epoch`.
     Call { call: CallId, range: RangeId, epoch: Epoch, request: R },
+    /// Serve `request` from the snapshot that you have as `pin`.
+    Pinned { call: CallId, pin: PinId, request: R },
     /// Which range holds `key`?
     Locate { key: Key },
 }

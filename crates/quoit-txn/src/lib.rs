@@ -25,7 +25,7 @@ pub use op::{Expected, Op, Output, Rejection};
 pub use participant::{Load, Participant, stored_entry};
 pub use protocol::{Command, RangeAnswer, RangeRequest, Stalled};
 pub use request::{
-    Age, Check, Claim, Failure, Outcome, PAGE_ITEMS, Page, Request, Response, Seen, Unavailable,
-    Version, Versioned,
+    Age, Check, Claim, ExportId, Failure, Outcome, PAGE_ITEMS, Page, Request, Response, Seen,
+    Unavailable, Version, Versioned,
 };
 pub use transaction::{Answer, Item, Port, Transaction};

@@ -3,7 +3,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use quoit_core::{Direction, Key, NodeId, Span};
+use quoit_core::{Contact, Direction, Key, NodeId, Span};
+use quoit_replication::PinId;
 use serde::{Deserialize, Serialize};
 
 use crate::attempt::{AttemptId, Mark, Serial};
@@ -83,13 +84,26 @@ pub(crate) enum Read {
         work: Arc<Work>,
         age: Age,
     },
+    /// Claims `span`, and pins a snapshot once no write is prepared in it.
+    Pin {
+        span: Span,
+        claim: Claim,
+    },
+    /// Confirms that the range is still at version `as_of`, and ends `age`'s claims.
+    Unchanged {
+        span: Span,
+        as_of: Version,
+        age: Age,
+    },
 }
 
 impl Read {
     pub(crate) fn first_key(&self) -> &Key {
         match self {
             Self::Get { key, .. } => key,
-            Self::Scan { span, .. } => &span.start,
+            Self::Scan { span, .. } | Self::Pin { span, .. } | Self::Unchanged { span, .. } => {
+                &span.start
+            }
             Self::Validate { work, .. } => work.anchor(),
         }
     }
@@ -97,7 +111,9 @@ impl Read {
     pub(crate) fn bytes(&self) -> usize {
         match self {
             Self::Get { key, .. } => key.as_bytes().len(),
-            Self::Scan { span, .. } => span_bytes(span),
+            Self::Scan { span, .. } | Self::Pin { span, .. } | Self::Unchanged { span, .. } => {
+                span_bytes(span)
+            }
             Self::Validate { work, .. } => work.bytes(),
         }
     }
@@ -128,6 +144,11 @@ pub(crate) enum Ask {
         id: AttemptId,
         anchor: Key,
         step: Step,
+    },
+    /// For a pin, which was made at version `as_of`.
+    ReadPinned {
+        span: Span,
+        as_of: Version,
     },
     /// A mark for a range that may get no further part to carry one.
     Remind {
@@ -173,6 +194,8 @@ pub(crate) enum Tell {
         as_of: Version,
     },
     Page(Box<Page>),
+    /// The span, the node and its pin, and the version pinned.
+    Pinned(Box<(Span, Contact, PinId, Version)>),
     /// Send this read again, to the range of `via`.
     Again {
         via: Key,
@@ -201,6 +224,7 @@ impl Tell {
                     page.items.iter().map(|(key, it)| key.as_bytes().len() + entry_bytes(it));
                 span_bytes(&page.covered) + items.sum::<usize>()
             }
+            Self::Pinned(pinned) => span_bytes(&pinned.0),
             Self::Again { via, read, .. } => via.as_bytes().len() + read.bytes(),
             Self::Vote { vote: Vote::Yes { outputs, .. }, .. } => size_of_val(&outputs[..]),
             Self::Vote { .. } | Self::Validated { .. } | Self::Done => 0,

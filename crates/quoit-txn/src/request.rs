@@ -21,6 +21,11 @@ quoit_core::counter! {
     Version
 }
 
+quoit_core::random_id! {
+    /// Names an open export at the manager that opened it.
+    ExportId
+}
+
 /// A value and when it was written.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Versioned {
@@ -96,6 +101,12 @@ pub enum Request {
     /// Runs `ops` in order if all `checks` hold, or does nothing. Without `ops` it writes nothing
     /// and takes no locks. `age` is that of an earlier try. Gives [`Response::Committed`].
     Commit { checks: Vec<Check>, ops: Vec<Op>, age: Option<Age> },
+    /// Pins one consistent state of all keys, of any size. Gives [`Response::Export`].
+    OpenExport,
+    /// Reads a page from the start of `span`, as `export` pinned it. Gives [`Response::Page`].
+    ReadExport { export: ExportId, span: Span },
+    /// Lets go of an export. Gives [`Response::Export`].
+    CloseExport(ExportId),
 }
 
 /// The answer to a [`Request`].
@@ -108,6 +119,8 @@ pub enum Response {
     Page(Page),
     /// The transaction is committed.
     Committed(Outcome),
+    /// The export that is now open, or closed. One that is not read for five minutes closes itself.
+    Export(ExportId),
 }
 
 /// Everything in one stretch of keys.
@@ -163,7 +176,7 @@ pub enum Failure {
     /// It may or may not have been done.
     #[error("the commit was sent but not confirmed in time; it may or may not have taken effect")]
     Unknown,
-    /// No manager took the request, for this reason. Only hosts give this failure.
+    /// A node that the request needs cannot be reached, for this reason.
     #[error("{0}; nothing was changed")]
     Unreachable(String),
 }
@@ -231,7 +244,8 @@ impl Request {
     pub fn validate(&self) -> Result<(), Failure> {
         match self {
             Self::Get { key, .. } => Ok(validate_key(key)?),
-            Self::Scan { span, .. } => validate_span(span),
+            Self::Scan { span, .. } | Self::ReadExport { span, .. } => validate_span(span),
+            Self::OpenExport | Self::CloseExport(_) => Ok(()),
             Self::Commit { checks, ops, .. } => validate_commit(checks, ops),
         }
     }

@@ -67,6 +67,11 @@ impl<M: Machine> Ranges<M> {
         for ask in asks {
             let (call, id, epoch, request) = match ask {
                 Ask::Call { call, range, epoch, request } => (call, range, epoch, request),
+                Ask::Pinned { call, pin, request } => {
+                    let answer = M::read_pinned(self.env.pins.read(self.env.now, pin), request);
+                    self.env.tell(from, Tell::Answer { call, answer });
+                    continue;
+                }
                 Ask::Locate { key } => {
                     self.locate(from, key);
                     continue;

@@ -205,6 +205,7 @@ impl<M: Machine> Ranges<M> {
             self.peer_leads.retain(|node, _| members.contains(node));
             self.displaced.retain(|node, _| members.contains(node));
             self.directory.expire(self.env.now);
+            self.env.pins.expire(self.env.now);
         }
     }
 

@@ -16,7 +16,7 @@ use rand::RngExt;
 
 use self::routes::Routes;
 use self::search::Search;
-use crate::{Ask, CallId, Descriptor, Epoch, Tell};
+use crate::{Ask, CallId, Descriptor, Epoch, PinId, Tell};
 
 /// How often waiting requests are looked over.
 const SWEEP: Duration = Duration::from_millis(50);
@@ -26,6 +26,9 @@ const RESEND: Duration = Duration::from_millis(400);
 
 /// A message is closed at about this size, so that it stays far below the frame limit.
 const MESSAGE_BYTES: usize = 4 << 20;
+
+/// What a request to a pin counts for: two of the longest keys.
+const PIN_CALL_BYTES: usize = 16 << 10;
 
 /// What a [`Router`] asks for.
 #[derive(Debug)]
@@ -70,6 +73,15 @@ struct Pending<R, T> {
     was_turned_away: bool,
 }
 
+/// A request for one node's pinned snapshot.
+struct PinCall<R, T> {
+    to: (Contact, PinId),
+    request: R,
+    tag: T,
+    deadline: Time,
+    due: Time,
+}
+
 /// Sends requests of type `R`, each with a tag of type `T` that comes back with its end.
 pub struct Router<R, T> {
     me: Contact,
@@ -77,6 +89,7 @@ pub struct Router<R, T> {
     routes: Routes,
     searches: BTreeMap<Key, Search>,
     pending: BTreeMap<CallId, Pending<R, T>>,
+    pin_calls: BTreeMap<CallId, PinCall<R, T>>,
     last_call: CallId,
     /// Messages being filled, with their size; and full ones.
     open: BTreeMap<NodeId, (Contact, Vec<Ask<R>>, usize)>,
@@ -95,6 +108,7 @@ impl<R: Clone, T> Router<R, T> {
             routes: Routes::default(),
             searches: BTreeMap::new(),
             pending: BTreeMap::new(),
+            pin_calls: BTreeMap::new(),
             last_call: CallId(random.random::<u64>() >> 1),
             open: BTreeMap::new(),
             closed: Vec::new(),
@@ -138,6 +152,27 @@ impl<R: Clone, T> Router<R, T> {
         self.last_call
     }
 
+    /// Sends a small `request` to the node that has a pin.
+    pub fn send_to_pin(
+        &mut self,
+        now: Time,
+        to: (Contact, PinId),
+        request: R,
+        deadline: Time,
+        tag: T,
+    ) {
+        self.last_call = self.last_call.next();
+        let mut pin_call = PinCall { to, request, tag, deadline, due: now };
+        self.dispatch_to_pin(now, self.last_call, &mut pin_call);
+        self.pin_calls.insert(self.last_call, pin_call);
+    }
+
+    fn dispatch_to_pin(&mut self, now: Time, call: CallId, pin_call: &mut PinCall<R, T>) {
+        let ((node, pin), request) = (&pin_call.to, pin_call.request.clone());
+        self.ask(node, Ask::Pinned { call, pin: *pin, request }, PIN_CALL_BYTES);
+        pin_call.due = now + 2 * RESEND;
+    }
+
     /// Gives up on a request. It may still arrive.
     pub fn cancel(&mut self, call: CallId) {
         self.pending.remove(&call);
@@ -170,7 +205,9 @@ impl<R: Clone, T> Router<R, T> {
     pub fn receive<A>(&mut self, now: Time, from: &Contact, tell: Tell<A>) -> Option<(T, A)> {
         match tell {
             Tell::Answer { call, answer } => {
-                let pending = self.pending.remove(&call)?;
+                let Some(pending) = self.pending.remove(&call) else {
+                    return Some((self.pin_calls.remove(&call)?.tag, answer));
+                };
                 if let Some(route) = self.routes.holding_mut(&pending.key) {
                     route.heard = now;
                 }
@@ -238,13 +275,23 @@ impl<R: Clone, T> Router<R, T> {
         let mut pending = std::mem::take(&mut self.pending);
         let expired = pending.extract_if(.., |_, pending| pending.deadline <= now);
         let expired = expired.map(|(_, it)| (self.why_undelivered(&it), it.tag));
-        let expired = expired.map(|(why, tag)| (tag, why)).collect();
+        let mut expired: Vec<_> = expired.map(|(why, tag)| (tag, why)).collect();
         for (&call, pending) in &mut pending {
             if self.is_due(now, pending) {
                 self.dispatch(now, call, pending);
             }
         }
         self.pending = pending;
+        for (call, mut pin_call) in std::mem::take(&mut self.pin_calls) {
+            if pin_call.deadline <= now {
+                expired.push((pin_call.tag, Undelivered::Unanswered));
+                continue;
+            }
+            if pin_call.due <= now {
+                self.dispatch_to_pin(now, call, &mut pin_call);
+            }
+            self.pin_calls.insert(call, pin_call);
+        }
         expired
     }
 
@@ -292,7 +339,8 @@ impl<R: Clone, T> Router<R, T> {
 
     /// When to sweep and flush next.
     pub fn wake_at(&self) -> Time {
-        let sweep = (!self.pending.is_empty()).then_some(self.next_sweep);
+        let is_idle = self.pending.is_empty() && self.pin_calls.is_empty();
+        let sweep = (!is_idle).then_some(self.next_sweep);
         self.searches.values().map(|search| search.due).chain(sweep).min().unwrap_or(Time::NEVER)
     }
 }

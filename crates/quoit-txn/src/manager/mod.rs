@@ -4,6 +4,7 @@
 //! attempt starts only after a definite no, so nothing is applied twice.
 
 mod commit;
+mod export;
 mod open;
 mod plan;
 mod round;
@@ -17,11 +18,12 @@ use quoit_replication::{self as replication, CallId, Router, RouterOutput, Undel
 use rand::SeedableRng;
 
 use self::commit::Job;
+use self::export::Export;
 use self::open::OpenAttempts;
 use self::round::{Round, RoundId};
 use crate::attempt::{AttemptId, Serial};
 use crate::protocol::{Ask, RangeAnswer, RangeRequest, Read, Stalled, Tell, Work};
-use crate::{Age, Failure, Outcome, Request, Response, Unavailable};
+use crate::{Age, ExportId, Failure, Outcome, Request, Response, Unavailable};
 
 /// Transactions that wait for a range or a leader look again this often, beside at any news.
 const ROUTE_POLL: Duration = Duration::from_millis(50);
@@ -66,6 +68,9 @@ enum Purpose<H> {
     Lone(Job<H>, Serial),
     /// The request to the participant at this place in a round.
     Round(RoundId, usize),
+    /// Opening an export.
+    Export(ExportId),
+    ExportPage(H),
     /// Nothing depends on the answer.
     None,
 }
@@ -90,6 +95,7 @@ pub struct Manager<H> {
     /// The starts of the ranges to remind, and when.
     to_remind: BTreeSet<Key>,
     next_reminder: Time,
+    exports: BTreeMap<ExportId, Export<H>>,
     replies: Vec<ManagerOutput<H>>,
 }
 
@@ -111,6 +117,7 @@ impl<H> Manager<H> {
             pausing: BTreeMap::new(),
             to_remind: BTreeSet::new(),
             next_reminder: Time::ZERO,
+            exports: BTreeMap::new(),
             replies: Vec::new(),
         }
     }
@@ -123,7 +130,7 @@ impl<H> Manager<H> {
         let bytes = match &ask {
             Ask::Read(read) => read.bytes(),
             Ask::Vote(part) => part.bytes(),
-            Ask::Step { .. } | Ask::Remind { .. } => key.as_bytes().len(),
+            Ask::Step { .. } | Ask::ReadPinned { .. } | Ask::Remind { .. } => key.as_bytes().len(),
         };
         self.router.send(self.now, key, RangeRequest(ask), bytes, deadline, purpose)
     }
@@ -142,12 +149,22 @@ impl<H> Manager<H> {
                 };
                 (via, Read::Scan { span, direction, limit, claim })
             }
+            Request::OpenExport => {
+                let age = self.next_age();
+                return self.open_export(reply_to, age, deadline);
+            }
+            Request::ReadExport { export, span } => {
+                return self.read_export(reply_to, export, &span, deadline);
+            }
+            Request::CloseExport(export) => {
+                self.close_export(export);
+                return self.reply(reply_to, Ok(Response::Export(export)));
+            }
             Request::Commit { checks, ops, .. } if checks.is_empty() && ops.is_empty() => {
                 return self.reply(reply_to, Ok(Response::Committed(Outcome::default())));
             }
             Request::Commit { checks, ops, age } => {
-                self.clock = self.clock.saturating_add(1);
-                let age = age.unwrap_or(Age { clock: self.clock, node: self.me });
+                let age = age.unwrap_or_else(|| self.next_age());
                 return self.attempt(Job::new(
                     reply_to,
                     Arc::new(Work { checks, ops }),
@@ -158,6 +175,11 @@ impl<H> Manager<H> {
         };
         let purpose = Purpose::Read { reply_to, deadline, was_locked: false };
         self.send(via, Ask::Read(read), deadline, purpose);
+    }
+
+    fn next_age(&mut self) -> Age {
+        self.clock = self.clock.saturating_add(1);
+        Age { clock: self.clock, node: self.me }
     }
 
     fn on_answer(&mut self, purpose: Purpose<H>, tell: Tell) {
@@ -177,6 +199,8 @@ impl<H> Manager<H> {
             }
             (Purpose::Lone(job, serial), tell) => self.on_lone_answer(job, serial, tell),
             (Purpose::Round(id, place), tell) => self.on_round_answer(id, place, tell),
+            (Purpose::Export(id), tell) => self.on_export_answer(id, Ok(tell)),
+            (Purpose::ExportPage(reply_to), tell) => self.on_export_page(reply_to, Ok(tell)),
             (Purpose::None, _) => {}
         }
     }
@@ -193,6 +217,8 @@ impl<H> Manager<H> {
                 self.reply(job.reply_to, Err(failure));
             }
             Purpose::Round(id, _) => self.on_round_undelivered(id, why),
+            Purpose::Export(id) => self.on_export_answer(id, Err(why)),
+            Purpose::ExportPage(reply_to) => self.on_export_page(reply_to, Err(why)),
             Purpose::None => {}
         }
     }
@@ -262,6 +288,9 @@ impl<H> Actor for Manager<H> {
     fn flush(&mut self, now: Time, out: &mut Vec<ManagerOutput<H>>) {
         self.now = now;
         self.resume_jobs();
+        if !self.exports.is_empty() {
+            self.tend_exports();
+        }
         let mut undelivered = self.router.sweep(now);
         // One part that was never sent makes its whole attempt a certain failure.
         undelivered.sort_by_key(|(_, why)| why.was_sent());
@@ -283,6 +312,7 @@ impl<H> Actor for Manager<H> {
             (!self.unrouted.is_empty()).then_some(self.next_route_poll),
             (!self.to_remind.is_empty()).then_some(self.next_reminder),
             self.pausing.keys().next().copied(),
+            self.exports_due(),
         ];
         timers.into_iter().flatten().fold(self.router.wake_at(), Time::min)
     }

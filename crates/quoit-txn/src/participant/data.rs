@@ -52,6 +52,32 @@ pub(super) fn read(view: &dyn View, key: &Key) -> Option<Versioned> {
     decode(view, &view.get(Table::Data, key.as_bytes())?)
 }
 
+pub(super) fn page(
+    view: &dyn View,
+    span: Span,
+    direction: Direction,
+    limit: u32,
+    as_of: Version,
+) -> Page {
+    let limit = limit.clamp(1, PAGE_ITEMS) as usize;
+    let (mut items, mut bytes, mut has_more) = (Vec::new(), 0, false);
+    view.scan(Table::Data, &span, direction, &mut |key, record| {
+        has_more = items.len() == limit || bytes >= PAGE_BYTES;
+        if has_more {
+            return ControlFlow::Break(());
+        }
+        bytes += key.len() + record.len();
+        items.extend(decode(view, record).map(|entry| (Key::from(key.clone()), entry)));
+        ControlFlow::Continue(())
+    });
+    let covered = match (items.last().filter(|_| has_more), direction) {
+        (None, _) => span,
+        (Some((last, _)), Direction::Forward) => span.split_at(&last.successor()).0,
+        (Some((last, _)), Direction::Backward) => span.split_at(last).1,
+    };
+    Page { covered, items, as_of }
+}
+
 /// What a key with a payload of this length adds to a range.
 fn size_of(key: &[u8], payload: usize) -> Size {
     let is_users = key.first() == Some(&(Space::User as u8));
@@ -171,32 +197,6 @@ impl Data {
     fn may_have_deleted(&self, after: Version, is_meant: impl Fn(&Key) -> bool) -> bool {
         let mut since = self.recent_deletes.iter().rev().take_while(|(at, _)| *at > after);
         after < self.deletes_known_after || since.any(|(_, key)| is_meant(key))
-    }
-
-    pub(super) fn page(
-        &self,
-        view: &dyn View,
-        span: Span,
-        direction: Direction,
-        limit: u32,
-    ) -> Page {
-        let limit = limit.clamp(1, PAGE_ITEMS) as usize;
-        let (mut items, mut bytes, mut has_more) = (Vec::new(), 0, false);
-        view.scan(Table::Data, &span, direction, &mut |key, record| {
-            has_more = items.len() == limit || bytes >= PAGE_BYTES;
-            if has_more {
-                return ControlFlow::Break(());
-            }
-            bytes += key.len() + record.len();
-            items.extend(decode(view, record).map(|entry| (Key::from(key.clone()), entry)));
-            ControlFlow::Continue(())
-        });
-        let covered = match (items.last().filter(|_| has_more), direction) {
-            (None, _) => span,
-            (Some((last, _)), Direction::Forward) => span.split_at(&last.successor()).0,
-            (Some((last, _)), Direction::Backward) => span.split_at(last).1,
-        };
-        Page { covered, items, as_of: self.totals.version }
     }
 
     /// The boundary nearest the middle of the data that leaves some on each side.

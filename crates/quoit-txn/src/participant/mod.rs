@@ -22,7 +22,7 @@ use std::time::Duration;
 
 use quoit_core::probe::Rare;
 use quoit_core::storage::{Store, View};
-use quoit_core::{Key, Span, Time};
+use quoit_core::{Direction, Key, Span, Time};
 use quoit_replication::{Caller, Machine, MachineTable, RangeId, Size};
 
 use self::claims::Claims;
@@ -33,6 +33,7 @@ use self::prepared::PreparedParts;
 use self::queue::Queue;
 use self::reads::WaitingRead;
 use self::watch::Watch;
+use crate::PAGE_ITEMS;
 use crate::attempt::AttemptId;
 use crate::protocol::{Ask, Command, Order, RangeAnswer, RangeRequest, Stalled, Tell};
 
@@ -122,6 +123,7 @@ impl Machine for Participant {
         match &request.0 {
             Ask::Read(read) => read.first_key(),
             Ask::Vote(part) => part.work.anchor(),
+            Ask::ReadPinned { span, .. } => &span.start,
             Ask::Step { anchor: key, .. } | Ask::Remind { key, .. } => key,
         }
     }
@@ -145,6 +147,7 @@ impl Machine for Participant {
             Ask::Step { id, anchor, step } => {
                 context.propose(Command(Order::Step { id, anchor, step }), Some(caller));
             }
+            Ask::ReadPinned { .. } => context.answer(caller, RangeAnswer(Tell::Done)),
             Ask::Remind { manager, mark, .. } => {
                 self.lead.watch.remind(manager, mark);
                 context.answer(caller, RangeAnswer(Tell::Done));
@@ -156,6 +159,19 @@ impl Machine for Participant {
         if let Ask::Read(read) = request.0 {
             self.start_read(context, caller, read);
         }
+    }
+
+    fn read_pinned(view: Option<&dyn View>, request: RangeRequest) -> RangeAnswer {
+        let (Some(view), Ask::ReadPinned { span, as_of }) = (view, request.0) else {
+            return RangeAnswer(Tell::Done);
+        };
+        RangeAnswer(Tell::Page(Box::new(data::page(
+            view,
+            span,
+            Direction::Forward,
+            PAGE_ITEMS,
+            as_of,
+        ))))
     }
 
     fn apply(&mut self, context: &mut Context<'_>, command: &Command, caller: Option<Caller>) {

@@ -10,7 +10,7 @@ use quoit_replication::Caller;
 use super::claims::Target;
 use super::locks::Lock;
 use super::{Context, Participant, data};
-use crate::protocol::{Ask, RangeAnswer, RangeRequest, Read, Refusal, Tell, Work};
+use crate::protocol::{Ask, RangeAnswer, RangeRequest, Read, Refusal, Tell};
 use crate::{Age, Claim};
 
 /// After this long a read goes back to its manager, which knows whether anyone still wants it.
@@ -37,7 +37,8 @@ fn claim_of(read: &Read, range: &Span) -> Option<(Claim, Target)> {
         Read::Scan { span, claim, .. } => {
             claim.map(|it| (it, Target::Span(span.intersection(range))))
         }
-        Read::Validate { .. } => None,
+        Read::Pin { span, claim } => Some((*claim, Target::Span(span.intersection(range)))),
+        Read::Validate { .. } | Read::Unchanged { .. } => None,
     }
 }
 
@@ -102,7 +103,7 @@ impl Participant {
         None
     }
 
-    fn serve(&mut self, context: &Context<'_>, read: &Read, has_waited: bool) -> Served {
+    fn serve(&mut self, context: &mut Context<'_>, read: &Read, has_waited: bool) -> Served {
         let range = if Bug::AnswerStaleEpoch.is_planted() { &Span::ALL } else { context.span() };
         let is_here = match read {
             Read::Scan { span, direction: Direction::Backward, .. } => range.overlaps(span),
@@ -136,7 +137,20 @@ impl Participant {
                     self.scan(context, span, (*direction, *limit, *claim), has_waited)
                 }
             },
-            Read::Validate { work, age } => self.validate(context, work, *age),
+            Read::Validate { work, age } if work.lies_in(context.span()) => {
+                let stale =
+                    work.checks.iter().position(|it| !self.data.has_held(context.view(), it));
+                self.validate(stale, work.checks.iter().map(Lock::of_check), *age)
+            }
+            Read::Unchanged { span, as_of, age } if range.covers(span) => {
+                let stale = (*as_of != self.data.version()).then_some(0);
+                self.validate(stale, [Lock::Scan(span)].into_iter(), *age)
+            }
+            Read::Pin { span, claim } if range.covers(span) => self.pin(context, span, claim.age),
+            Read::Validate { .. } => self.verdict(Some(Refusal::Moved)),
+            Read::Pin { claim: Claim { age, .. }, .. } | Read::Unchanged { age, .. } => {
+                self.conclude(Some(Refusal::Moved), *age)
+            }
         }
     }
 
@@ -163,7 +177,7 @@ impl Participant {
             Direction::Backward => span.split_at(&key.successor()).1,
         };
         let free = locked.map_or_else(|| span.clone(), before);
-        let page = self.data.page(context.view(), free.clone(), direction, limit);
+        let page = data::page(context.view(), free.clone(), direction, limit, self.data.version());
         // Some write is always prepared in a busy span, so a scan settles for a shorter page.
         let is_enough = page.covered != free || has_waited && claim.is_none() && !free.is_empty();
         if locked.is_some() && !is_enough {
@@ -178,17 +192,36 @@ impl Participant {
         Served::Answer(Tell::Page(Box::new(page)))
     }
 
-    fn validate(&mut self, context: &Context<'_>, work: &Work, age: Age) -> Served {
-        let clock = self.lead.clock;
-        if !work.lies_in(context.span()) {
-            return Served::Answer(Tell::Validated { refusal: Some(Refusal::Moved), clock });
-        }
-        let stale = work.checks.iter().position(|check| !self.data.has_held(context.view(), check));
-        if stale.is_none() && self.meets_write(work.checks.iter().map(Lock::of_check)) {
+    fn pin(&mut self, context: &mut Context<'_>, span: &Span, age: Age) -> Served {
+        if self.meets_write([Lock::Scan(span)].into_iter()) {
             return Served::NotYet;
         }
+        let Some((node, pin)) = context.pin() else {
+            return self.conclude(Some(Refusal::Busy), age);
+        };
+        Served::Answer(Tell::Pinned(Box::new((span.clone(), node, pin, self.data.version()))))
+    }
+
+    /// `stale` is the place of a read that has not held, and `read` is all that was read.
+    fn validate<'a>(
+        &mut self,
+        stale: Option<usize>,
+        read: impl Iterator<Item = Lock<'a>>,
+        age: Age,
+    ) -> Served {
+        if stale.is_none() && self.meets_write(read) {
+            return Served::NotYet;
+        }
+        self.conclude(stale.map(|place| Refusal::Stale(place as u32)), age)
+    }
+
+    /// The verdict on a transaction that needs its claims here no more.
+    fn conclude(&mut self, refusal: Option<Refusal>, age: Age) -> Served {
         self.lead.has_news |= self.lead.claims.release(age);
-        let refusal = stale.map(|place| Refusal::Stale(place as u32));
-        Served::Answer(Tell::Validated { refusal, clock })
+        self.verdict(refusal)
+    }
+
+    fn verdict(&self, refusal: Option<Refusal>) -> Served {
+        Served::Answer(Tell::Validated { refusal, clock: self.lead.clock })
     }
 }
