@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[repr(u8)]
 pub enum Space {
-    /// Scratch keys of benchmarks.
+    /// Scratch keys and topics of benchmarks.
     Bench = b'b',
     /// Topics. Its keys come in [families](Key::in_family).
     Topic = b't',
@@ -41,22 +41,30 @@ impl Key {
     /// The first key of all.
     pub const MIN: Self = Self(Bytes::new());
 
-    /// One of a topic's keys. The keys of one family always stay in one range.
-    pub fn in_family(family: &str, member: &[u8]) -> Self {
-        Self::from([&[Space::Topic as u8], family.as_bytes(), &[FAMILY_END], member].concat())
+    /// One of a topic's keys, in [`Space::Topic`] or [`Space::Bench`]. The keys of one family
+    /// always stay in one range.
+    pub fn in_family(space: Space, family: &str, member: &[u8]) -> Self {
+        Self::from([&[space as u8], family.as_bytes(), &[FAMILY_END], member].concat())
     }
 
     /// The family's name and the member's, if this key was made by [`Key::in_family`].
     pub fn family(&self) -> Option<(&str, &[u8])> {
-        let name = self.name_in(Space::Topic)?;
+        let name = self.name_in(Space::Topic).or_else(|| self.name_in(Space::Bench))?;
         let end = name.iter().position(|&byte| byte == FAMILY_END)?;
         Some((std::str::from_utf8(&name[..end]).ok()?, &name[end + 1..]))
+    }
+
+    /// The key of `member` in this key's family. A key in no family gives itself.
+    #[must_use]
+    pub fn sibling(&self, member: &[u8]) -> Self {
+        let Some((_, own)) = self.family() else { return self.clone() };
+        Self::from([&self.0[..self.0.len() - own.len()], member].concat())
     }
 
     /// The last key up to this one at which a range may start.
     #[must_use]
     pub fn boundary(&self) -> Self {
-        self.family().map_or_else(|| self.clone(), |(family, _)| Self::in_family(family, &[]))
+        self.sibling(&[])
     }
 
     /// The name after the space byte, if the key is in `space`.
@@ -238,9 +246,11 @@ mod tests {
 
     #[test]
     fn no_boundary_falls_inside_a_family() {
-        let first = Key::in_family("orders", &[]);
-        assert_eq!(Key::in_family("orders", b"m\xff\0").boundary(), first);
-        assert!(!Span::prefixed(first).contains(&Key::in_family("orders/eu", b"m")));
+        for space in [Space::Topic, Space::Bench] {
+            let first = Key::in_family(space, "orders", &[]);
+            assert_eq!(Key::in_family(space, "orders", b"m\xff\0").boundary(), first);
+            assert!(!Span::prefixed(first).contains(&Key::in_family(space, "orders/eu", b"m")));
+        }
         assert_eq!(Space::User.key("orders").boundary(), Space::User.key("orders"));
     }
 }

@@ -10,6 +10,7 @@
 //!
 //! This crate is an implementation detail of [Quoit](https://docs.rs/quoit) and has no stable API.
 
+pub mod append;
 mod attempt;
 mod json;
 mod manager;

@@ -4,6 +4,7 @@ use quoit_core::limits::{Limit, LimitExceeded};
 use quoit_core::{Key, Value};
 use serde::{Deserialize, Serialize};
 
+use crate::append::Edit;
 use crate::request::{name_bytes, validate_key};
 use crate::{Failure, Version, json};
 
@@ -24,6 +25,8 @@ pub enum Op {
     /// Puts the items of the JSON array `prepend` in front of the list at `key`, which counts as
     /// empty if absent, then takes out the first match of each item of the JSON array `remove`.
     EditList { key: Key, prepend: Value, remove: Value },
+    /// Makes this `edit` to the log of a topic, whose head is at `key`.
+    Log { key: Key, edit: Edit },
 }
 
 /// A condition on a key.
@@ -46,6 +49,8 @@ pub enum Output {
     Deleted,
     /// The key's new number.
     Sum(Value),
+    /// The offset of the first message appended.
+    Appended(u64),
 }
 
 /// Why an operation cannot be done. Trying again will not help until the key changes.
@@ -69,6 +74,12 @@ pub enum Rejection {
     /// The result would be past a limit.
     #[error(transparent)]
     TooLarge(#[from] LimitExceeded),
+    /// A log is far past its size, and must be trimmed first.
+    #[error("the topic is getting messages faster than it can drop old ones; nothing was changed")]
+    LogFull,
+    /// The key of an [`Op::Log`] holds something else than a head.
+    #[error("the head of the topic is damaged or from a newer version")]
+    NotALog,
 }
 
 /// A key as the operations of one transaction see it.
@@ -94,7 +105,8 @@ impl Op {
             | Self::Delete { key }
             | Self::Expect { key, .. }
             | Self::Add { key, .. }
-            | Self::EditList { key, .. } => key,
+            | Self::EditList { key, .. }
+            | Self::Log { key, .. } => key,
         }
     }
 
@@ -109,17 +121,24 @@ impl Op {
             | Self::Add { amount: value, .. }
             | Self::Expect { expected: Expected::Value(value), .. } => [Some(value), None],
             Self::EditList { prepend, remove, .. } => [Some(prepend), Some(remove)],
-            Self::Delete { .. } | Self::Expect { .. } => [None, None],
+            Self::Delete { .. } | Self::Expect { .. } | Self::Log { .. } => [None, None],
         };
-        values.into_iter().flatten()
+        let messages = if let Self::Log { edit, .. } = self { edit.messages() } else { &[] };
+        values.into_iter().flatten().chain(messages)
     }
 
     pub(crate) fn bytes(&self) -> usize {
-        name_bytes(self.key()) + self.values().map(|value| value.payload().len()).sum::<usize>()
+        // Each message is stored under a key of its own.
+        let keys = if let Self::Log { edit, .. } = self { 1 + edit.messages().len() } else { 1 };
+        let payloads: usize = self.values().map(|value| value.payload().len()).sum();
+        keys * name_bytes(self.key()) + payloads
     }
 
     pub(crate) fn validate(&self) -> Result<(), Failure> {
         validate_key(self.key())?;
+        if let Self::Log { key, edit } = self {
+            edit.validate(key)?;
+        }
         Ok(self.values().try_for_each(Value::validate)?)
     }
 
@@ -130,7 +149,8 @@ impl Op {
                 cell.write(None);
                 return Ok(Some(Output::Deleted));
             }
-            Self::Delete { .. } => {}
+            // A log's edit spans several keys, so only a workspace can run it.
+            Self::Delete { .. } | Self::Log { .. } => {}
             Self::Expect { expected, .. } => expected.test(cell)?,
             Self::Add { amount, .. } => {
                 let sum = json::add(cell.value.as_ref(), amount)?;

@@ -53,6 +53,8 @@ impl Error {
             Failure::Rejected { reason, .. } => match reason {
                 Rejection::Missing | Rejection::Different => ErrorKind::Conflict,
                 Rejection::NotANumber | Rejection::NotAList => ErrorKind::WrongType,
+                Rejection::LogFull => ErrorKind::Unavailable,
+                Rejection::NotALog => ErrorKind::Invalid,
                 Rejection::Overflow | Rejection::TooLarge(_) => ErrorKind::TooLarge,
             },
             Failure::TooLarge(_) => ErrorKind::TooLarge,

@@ -5,6 +5,7 @@ use std::ops::Bound;
 
 use quoit_core::{Direction, Key, Span};
 
+use crate::append::Edit;
 use crate::protocol::Work;
 use crate::{Check, Op};
 
@@ -27,7 +28,8 @@ impl<'a> Lock<'a> {
     /// The locks that `work` may need, as far as can be told without running it.
     pub(super) fn of_work(work: &'a Work) -> impl Iterator<Item = Self> + Clone {
         let of_op = |op: &'a Op| match op {
-            Op::Expect { key, .. } => Self::Read(key),
+            // An append writes only if its topic is durable, and `apply` finds that out.
+            Op::Expect { key, .. } | Op::Log { key, edit: Edit::Append(_) } => Self::Read(key),
             op => Self::Write(op.key()),
         };
         work.ops.iter().map(of_op).chain(work.checks.iter().map(Self::of_check))

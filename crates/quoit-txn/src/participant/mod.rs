@@ -15,7 +15,7 @@ mod reads;
 mod shelf;
 mod vote;
 mod watch;
-mod workspace;
+pub(crate) mod workspace;
 
 use std::collections::BTreeSet;
 use std::time::Duration;

@@ -34,7 +34,10 @@ impl Workspace<'_> {
     }
 
     fn run(&mut self, op: &Op) -> Result<Option<Output>, Rejection> {
-        op.run(self.cell(op.key()))
+        match op {
+            Op::Log { key, edit } => edit.run(key, self),
+            op => op.run(self.cell(op.key())),
+        }
     }
 }
 

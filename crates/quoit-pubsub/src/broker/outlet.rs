@@ -1,0 +1,243 @@
+//! The publishes to one topic.
+//!
+//! They go in batches, one at a time, which keeps them in order. A batch shares one request that
+//! starts after all of it arrived: a read of the roster or, on a topic known to be durable, an
+//! append that holds only if the roster is unchanged. Either way the roster that the batch is sent
+//! to is as new as any subscription that had returned.
+
+use std::collections::VecDeque;
+
+use quoit_core::{Time, Value};
+use quoit_txn::append::Edit;
+use quoit_txn::{Age, Failure, Output, Response};
+
+use super::links::Links;
+use super::{GRACE, Io, Job, NO_MAJORITY, OVERLOADED, PostOffice};
+use crate::message::News;
+use crate::roster::Reading;
+use crate::{Reply, Stamp, Topic};
+
+/// A batch ends at either of these, well within a transaction's limits.
+const BATCH_POSTS: usize = 1_000;
+const BATCH_BYTES: usize = 2 << 20;
+
+pub(super) struct Post {
+    pub(super) message: Value,
+    pub(super) stamp: Option<Stamp>,
+    pub(super) stage: Stage,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Stage {
+    /// The roster decides whether it is stored.
+    Fresh,
+    /// It is in the append under way.
+    Appending,
+    /// It is stored at this offset.
+    Stored(u64),
+    /// A transaction committed it while the topic was live.
+    Live,
+    /// Its caller was told that it was not done.
+    Cancelled,
+}
+
+struct Queued<H> {
+    post: Post,
+    caller: Option<H>,
+    deadline: Time,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Step {
+    Idle,
+    /// It is on the publisher's list of outlets to start.
+    Ready,
+    Reading,
+    Appending,
+}
+
+pub(super) struct Outlet<H> {
+    queue: VecDeque<Queued<H>>,
+    /// How many of the queue the request under way is for.
+    batch: usize,
+    step: Step,
+    reading: Option<Reading>,
+    age: Option<Age>,
+    was_used: bool,
+}
+
+impl<H> Outlet<H> {
+    pub(super) fn new() -> Self {
+        let queue = VecDeque::new();
+        Self { queue, batch: 0, step: Step::Idle, reading: None, age: None, was_used: true }
+    }
+
+    pub(super) fn add(&mut self, caller: H, deadline: Time, posts: impl IntoIterator<Item = Post>) {
+        self.queue.extend(posts.into_iter().map(|post| Queued { post, caller: None, deadline }));
+        if let Some(last) = self.queue.back_mut() {
+            last.caller = Some(caller);
+        }
+        self.was_used = true;
+    }
+
+    /// After `true`, [`start`](Self::start) must be called until that gives `true`.
+    pub(super) fn becomes_ready(&mut self) -> bool {
+        let is_ready = self.step == Step::Idle && !self.queue.is_empty();
+        if is_ready {
+            self.step = Step::Ready;
+        }
+        is_ready
+    }
+
+    /// Begins the next batch, unless a node that it would go to has yet to catch up.
+    pub(super) fn start(&mut self, io: &mut Io<'_, H>, links: &Links, topic: &Topic) -> bool {
+        let roster = self.reading.as_ref().map(|reading| &reading.roster);
+        if self.queue.is_empty() {
+            self.step = Step::Idle;
+            return true;
+        }
+        if roster.is_some_and(|roster| links.is_any_congested(&roster.members)) {
+            return false;
+        }
+        let mut bytes = 0;
+        let fits = |queued: &&Queued<H>| {
+            let has_room = bytes < BATCH_BYTES;
+            bytes += topic.roster_key().as_bytes().len() + queued.post.message.payload().len();
+            has_room
+        };
+        self.batch = self.queue.iter().take(BATCH_POSTS).take_while(fits).count();
+        if !self.append(io, topic) {
+            self.step = Step::Reading;
+            io.ask(Job::Publish, topic, Reading::request(topic), self.deadline());
+        }
+        true
+    }
+
+    fn deadline(&self) -> Option<Time> {
+        self.queue.range(..self.batch).map(|queued| queued.deadline).max()
+    }
+
+    /// Appends the fresh posts of the batch, if the topic seems durable and there are any.
+    fn append(&mut self, io: &mut Io<'_, H>, topic: &Topic) -> bool {
+        let Some(reading) = self.reading.as_ref().filter(|it| it.roster.is_durable) else {
+            return false;
+        };
+        let mut messages = Vec::new();
+        for Queued { post, .. } in self.queue.range_mut(..self.batch) {
+            if post.stage == Stage::Fresh {
+                post.stage = Stage::Appending;
+                messages.push(post.message.clone());
+            }
+        }
+        if messages.is_empty() {
+            return false;
+        }
+        self.step = Step::Appending;
+        let request = reading.commit(topic, topic.edit(Edit::Append(messages)), self.age);
+        io.ask(Job::Publish, topic, request, self.deadline());
+        true
+    }
+
+    pub(super) fn answered(
+        &mut self,
+        io: &mut Io<'_, H>,
+        office: &mut PostOffice<H>,
+        topic: &Topic,
+        result: Result<Response, Failure>,
+    ) {
+        let step = std::mem::replace(&mut self.step, Step::Idle);
+        let done = result.and_then(|response| {
+            if step == Step::Appending {
+                return self.appended(topic, &response);
+            }
+            self.reading = Some(Reading::of(topic, response, self.reading.take())?);
+            Ok(())
+        });
+        match done {
+            Ok(()) if step == Step::Reading && self.append(io, topic) => return,
+            Ok(()) => self.deliver(io, office, topic),
+            Err(Failure::Conflict { age, .. }) => self.retry(age),
+            Err(failure) => {
+                // The log may have grown all the same, or be too full to take more.
+                if step == Step::Appending {
+                    office.tender.note(io.now, topic);
+                }
+                let callers = self.queue.drain(..self.batch).filter_map(|queued| queued.caller);
+                callers.for_each(|caller| io.reply(caller, Err(failure.clone())));
+            }
+        }
+        self.batch = 0;
+    }
+
+    fn appending(&mut self) -> impl Iterator<Item = &mut Queued<H>> {
+        self.queue.range_mut(..self.batch).filter(|queued| queued.post.stage == Stage::Appending)
+    }
+
+    fn appended(&mut self, topic: &Topic, response: &Response) -> Result<(), Failure> {
+        let Response::Committed(outcome) = response else { return Err(Failure::Unknown) };
+        let [(_, Output::Appended(first))] = outcome.outputs[..] else {
+            return Err(topic.damaged("head"));
+        };
+        for (queued, place) in self.appending().zip(0..) {
+            queued.post.stage = Stage::Stored(first.saturating_add(place));
+        }
+        Ok(())
+    }
+
+    fn retry(&mut self, age: Age) {
+        (self.reading, self.age) = (None, Some(age));
+        for queued in self.appending() {
+            queued.post.stage =
+                if queued.caller.is_some() { Stage::Fresh } else { Stage::Cancelled };
+        }
+    }
+
+    fn deliver(&mut self, io: &mut Io<'_, H>, office: &mut PostOffice<H>, topic: &Topic) {
+        let Some(Reading { roster, .. }) = &self.reading else { return };
+        let mut reached = None;
+        for Queued { post, caller, .. } in self.queue.drain(..self.batch) {
+            let offset = match post.stage {
+                Stage::Cancelled => continue,
+                Stage::Stored(offset) => Some(offset),
+                Stage::Fresh | Stage::Appending | Stage::Live => None,
+            };
+            office.webhooks.add(topic, &roster.webhooks, &post.message);
+            match offset {
+                Some(offset) => reached = reached.max(Some(offset.saturating_add(1))),
+                None => {
+                    office.notify(io, &roster.members, topic, News::Live(post.message, post.stamp));
+                }
+            }
+            if let Some(caller) = caller {
+                io.reply(caller, Ok(Reply::Published { offset }));
+            }
+        }
+        if let Some(reached) = reached {
+            office.notify(io, &roster.members, topic, News::Stored(reached));
+            office.tender.note(io.now, topic);
+        }
+        self.age = None;
+    }
+
+    /// Fails the posts whose time is up, and tells whether the outlet is worth keeping.
+    pub(super) fn sweep(&mut self, io: &mut Io<'_, H>) -> bool {
+        let (now, mut place) = (io.now, 0);
+        self.queue.retain_mut(|queued| {
+            place += 1;
+            if queued.deadline + GRACE > now {
+                return true;
+            }
+            let failure = if queued.post.stage == Stage::Appending {
+                Failure::Unknown
+            } else {
+                queued.post.stage = Stage::Cancelled;
+                if self.step == Step::Ready { OVERLOADED } else { NO_MAJORITY }
+            };
+            if let Some(caller) = queued.caller.take() {
+                io.reply(caller, Err(failure));
+            }
+            place <= self.batch
+        });
+        std::mem::take(&mut self.was_used) || self.step != Step::Idle
+    }
+}

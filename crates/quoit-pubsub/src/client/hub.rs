@@ -1,0 +1,277 @@
+//! All subscriptions of one client.
+//!
+//! The subscribers to one topic share a feed, and all feeds share one listener at the broker, which
+//! one task polls. When the listener is lost, to a failover or because the client fell behind, each
+//! feed subscribes again under a new one.
+
+use std::collections::BTreeMap;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Mutex};
+use std::task::Waker;
+
+use quoit_txn::{Failure, Unavailable};
+
+use super::backlog::{Backlog, Reader};
+use super::{Gate, RETRY, lock};
+use crate::roster::wrong_answer;
+use crate::{ClientId, Entry, FeedId, Home, Listener, Reply, Request, Stamp, Topic};
+
+/// A subscribe starts over each time that the listener changes under it.
+const SUBSCRIBE_TRIES: usize = 8;
+
+/// A client's share of topics.
+pub struct Hub {
+    /// For the work in the background, which no caller's timeout should govern.
+    pub(super) gate: Arc<dyn Gate>,
+    client: ClientId,
+    /// `None` for a client that always has the same node.
+    publishes: Option<AtomicU64>,
+    state: Mutex<State>,
+}
+
+#[derive(Default)]
+struct State {
+    epoch: u64,
+    /// Known from the first subscribe of the epoch, which also starts the task that polls.
+    home: Option<Home>,
+    feeds: BTreeMap<FeedId, Feed>,
+    by_topic: BTreeMap<Topic, FeedId>,
+    last_feed: FeedId,
+    /// The feeds that the broker may have, and should not.
+    ended: Vec<FeedId>,
+}
+
+struct Feed {
+    topic: Topic,
+    backlog: Arc<Mutex<Backlog>>,
+    /// Whether a subscriber has been promised messages.
+    has_begun: bool,
+    /// Whether the next [`Entry::Joined`] ends a break.
+    is_broken: bool,
+    is_durable: bool,
+}
+
+/// One subscriber's place in a feed, which it gives up when dropped.
+pub(super) struct Seat {
+    pub(super) hub: Arc<Hub>,
+    pub(super) feed: FeedId,
+    pub(super) backlog: Arc<Mutex<Backlog>>,
+    pub(super) reader: Reader,
+}
+
+impl Drop for Seat {
+    fn drop(&mut self) {
+        let mut state = lock(&self.hub.state);
+        let mut backlog = lock(&self.backlog);
+        backlog.remove_reader(&self.reader);
+        if backlog.readers() == 0
+            && let Some(feed) = state.feeds.remove(&self.feed)
+        {
+            state.by_topic.remove(&feed.topic);
+            if state.home.is_some() {
+                state.ended.push(self.feed);
+            }
+        }
+    }
+}
+
+impl Hub {
+    /// The hub of a client that `may_move` from node to node, or not.
+    pub fn new(gate: Arc<dyn Gate>, client: ClientId, may_move: bool) -> Arc<Self> {
+        let publishes = may_move.then(AtomicU64::default);
+        Arc::new(Self { gate, client, publishes, state: Mutex::default() })
+    }
+
+    /// The stamp of a publish that starts now.
+    pub fn stamp(&self) -> Option<Stamp> {
+        let number = self.publishes.as_ref()?.fetch_add(1, Ordering::Relaxed);
+        Some(Stamp { client: self.client, number })
+    }
+
+    pub(super) fn seat(self: &Arc<Self>, topic: &Topic) -> Seat {
+        let State { feeds, by_topic, last_feed, .. } = &mut *lock(&self.state);
+        let id = *by_topic.entry(topic.clone()).or_insert_with(|| {
+            *last_feed = last_feed.next();
+            *last_feed
+        });
+        let feed = feeds.entry(id).or_insert_with(|| Feed {
+            topic: topic.clone(),
+            backlog: Arc::default(),
+            has_begun: false,
+            is_broken: false,
+            is_durable: false,
+        });
+        let reader = lock(&feed.backlog).add_reader();
+        Seat { hub: self.clone(), feed: id, backlog: feed.backlog.clone(), reader }
+    }
+
+    /// Subscribes the feed `id` at the broker, and gives the topic's next offset.
+    pub(super) async fn attach(
+        self: &Arc<Self>,
+        gate: &dyn Gate,
+        id: FeedId,
+        topic: &Topic,
+    ) -> Result<u64, Failure> {
+        for _ in 0..SUBSCRIBE_TRIES {
+            let listener = Listener { client: self.client, epoch: lock(&self.state).epoch };
+            let request = Request::Subscribe { listener, feed: id, topic: topic.clone() };
+            let Reply::Subscribed { home, next, is_durable } = gate.ask(request).await? else {
+                return Err(wrong_answer());
+            };
+            let mut state = lock(&self.state);
+            if state.epoch != listener.epoch {
+                continue;
+            }
+            if state.home.is_some_and(|known| known != home) {
+                self.start_over(&mut state);
+                continue;
+            }
+            if state.home.replace(home).is_none() {
+                self.gate.spawn(Box::pin(self.clone().poll(listener, home)));
+            }
+            if let Some(feed) = state.feeds.get_mut(&id).filter(|feed| !feed.has_begun) {
+                (feed.has_begun, feed.is_durable) = (true, is_durable);
+            }
+            return Ok(next);
+        }
+        Err(Failure::Unavailable(Unavailable::Overloaded))
+    }
+
+    /// Gives up the listener, and has every feed subscribe under the next.
+    fn start_over(self: &Arc<Self>, state: &mut State) {
+        state.end_epoch();
+        for (&id, feed) in &mut state.feeds {
+            feed.is_broken = feed.has_begun;
+            if feed.has_begun {
+                self.gate.spawn(self.clone().mend(state.epoch, id, feed.topic.clone()));
+            }
+        }
+    }
+
+    fn mend(self: Arc<Self>, epoch: u64, id: FeedId, topic: Topic) -> super::Task<'static, ()> {
+        Box::pin(async move {
+            let is_needed = |state: &State| state.epoch == epoch && state.feeds.contains_key(&id);
+            while is_needed(&lock(&self.state)) {
+                let Err(failure) = self.attach(&*self.gate, id, &topic).await else { return };
+                tracing::debug!(?topic, %failure, "cannot subscribe again yet");
+                if self.gate.is_closed() {
+                    return self.close(epoch);
+                }
+                self.gate.pause(RETRY).await;
+            }
+        })
+    }
+
+    async fn poll(self: Arc<Self>, listener: Listener, home: Home) {
+        let _guard = CloseUnlessReplaced(&self, listener.epoch);
+        let (mut taken, mut wakers) = (0, Vec::new());
+        while let Some(ended) = self.before_poll(listener) {
+            match self.gate.ask(Request::Poll { listener, home, taken, ended: ended.clone() }).await
+            {
+                Ok(Reply::Entries(entries)) => {
+                    taken += 1;
+                    if let Some(mut state) = self.state_in(listener.epoch) {
+                        state.distribute(entries, &mut wakers);
+                    }
+                    wakers.drain(..).for_each(Waker::wake);
+                }
+                Ok(_) => {
+                    if let Some(mut state) = self.state_in(listener.epoch) {
+                        self.start_over(&mut state);
+                    }
+                }
+                Err(_) if self.gate.is_closed() => return,
+                // If a reply was lost, the broker will see that from `taken`.
+                Err(_) => {
+                    self.state_in(listener.epoch).into_iter().for_each(|mut state| {
+                        state.ended.extend(&ended);
+                    });
+                    self.gate.pause(RETRY).await;
+                }
+            }
+        }
+        let _ = self.gate.ask(Request::Close(listener)).await;
+    }
+
+    fn state_in(&self, epoch: u64) -> Option<std::sync::MutexGuard<'_, State>> {
+        Some(lock(&self.state)).filter(|state| state.epoch == epoch)
+    }
+
+    /// The feeds that have ended, or `None` if the listener has.
+    fn before_poll(&self, listener: Listener) -> Option<Vec<FeedId>> {
+        let mut state = self.state_in(listener.epoch)?;
+        if state.feeds.is_empty() {
+            state.end_epoch();
+            return None;
+        }
+        Some(std::mem::take(&mut state.ended))
+    }
+
+    /// Ends every subscription, unless `epoch` is over.
+    fn close(&self, epoch: u64) {
+        let Some(mut state) = self.state_in(epoch) else { return };
+        state.end_epoch();
+        state.by_topic.clear();
+        let mut wakers = Vec::new();
+        for feed in std::mem::take(&mut state.feeds).into_values() {
+            let mut backlog = lock(&feed.backlog);
+            backlog.close();
+            wakers.extend(backlog.waiting());
+        }
+        drop(state);
+        wakers.into_iter().for_each(Waker::wake);
+    }
+}
+
+/// Leaves no subscriber waiting if the polling ends with its node, or with its executor.
+struct CloseUnlessReplaced<'a>(&'a Hub, u64);
+
+impl Drop for CloseUnlessReplaced<'_> {
+    fn drop(&mut self) {
+        self.0.close(self.1);
+    }
+}
+
+impl State {
+    fn end_epoch(&mut self) {
+        (self.epoch, self.home) = (self.epoch + 1, None);
+        self.ended.clear();
+    }
+
+    fn distribute(&mut self, mut entries: Vec<(FeedId, Entry)>, wakers: &mut Vec<Waker>) {
+        // Stable, so each feed keeps its order and is locked once.
+        entries.sort_by_key(|(id, _)| *id);
+        let mut entries = entries.into_iter().peekable();
+        while let Some(&(id, _)) = entries.peek() {
+            let run = std::iter::from_fn(|| Some(entries.next_if(|(of, _)| *of == id)?.1));
+            match self.feeds.get_mut(&id) {
+                Some(feed) => feed.extend(run, wakers),
+                None => {
+                    run.for_each(drop);
+                    self.ended.push(id);
+                }
+            }
+        }
+    }
+}
+
+impl Feed {
+    fn extend(&mut self, entries: impl Iterator<Item = Entry>, wakers: &mut Vec<Waker>) {
+        let mut backlog = lock(&self.backlog);
+        for entry in entries {
+            match entry {
+                Entry::Live(_) => self.is_durable = false,
+                Entry::Stored(..) => self.is_durable = true,
+                Entry::Reached(_) | Entry::Missed => {}
+                Entry::Joined { is_durable, .. } => {
+                    if self.is_broken && !(self.is_durable && is_durable) {
+                        backlog.push(Entry::Missed);
+                    }
+                    (self.is_broken, self.is_durable) = (true, is_durable);
+                }
+            }
+            backlog.push(entry);
+        }
+        wakers.extend(backlog.waiting());
+    }
+}

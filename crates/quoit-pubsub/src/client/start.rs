@@ -1,0 +1,80 @@
+//! Where a subscription begins.
+
+use std::sync::Arc;
+
+use quoit_txn::{Failure, Transaction};
+
+use super::{Events, Gate, Hub, inspect};
+use crate::{Bookmark, Topic};
+
+/// A subscription's first message.
+#[derive(Clone, Debug)]
+pub enum Start {
+    /// The next to be published.
+    Now,
+    /// The oldest that the topic holds.
+    Oldest,
+    /// The one at this offset.
+    Offset(u64),
+    /// The one that a named subscriber has reached, or the oldest if it is new.
+    Bookmark(Bookmark),
+}
+
+/// Why a subscription did not begin.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[expect(missing_docs, reason = "each variant explains its fields")]
+pub enum Refusal {
+    /// The store could not be asked.
+    #[error(transparent)]
+    Failed(#[from] Failure),
+    /// The topic has no offsets.
+    #[error(
+        "the topic {0:?} is live, so it keeps no messages to start from; make it durable first"
+    )]
+    Live(Topic),
+    /// `offset` is before the `first` that is held.
+    #[error("retention has dropped offset {offset}; the topic now starts at {first}")]
+    Dropped { offset: u64, first: u64 },
+    /// `offset` is past the `next` to be given out.
+    #[error("offset {offset} is past the end of the topic, whose next message gets {next}")]
+    Ahead { offset: u64, next: u64 },
+}
+
+impl Hub {
+    /// Subscribes to `topic`, making the calls that the subscriber waits for through `gate`.
+    pub async fn subscribe(
+        self: &Arc<Self>,
+        gate: Arc<dyn Gate>,
+        topic: Topic,
+        start: Start,
+    ) -> Result<Events, Refusal> {
+        let first = first_offset(&gate, &topic, &start).await?;
+        let seat = self.seat(&topic);
+        let reached = self.attach(&*gate, seat.feed, &topic).await?;
+        let bookmark = if let Start::Bookmark(bookmark) = start { Some(bookmark) } else { None };
+        Ok(Events::new(seat, topic, first.unwrap_or(reached)..reached, bookmark))
+    }
+}
+
+async fn first_offset(
+    gate: &Arc<dyn Gate>,
+    topic: &Topic,
+    start: &Start,
+) -> Result<Option<u64>, Refusal> {
+    let wanted = match start {
+        Start::Now => return Ok(None),
+        Start::Oldest => None,
+        Start::Offset(offset) => Some(*offset),
+        Start::Bookmark(bookmark) => bookmark.read(&mut Transaction::new(gate.clone())).await?,
+    };
+    let head = inspect(&**gate, topic).await?;
+    match wanted.unwrap_or(head.first) {
+        _ if head.retention.is_none() => Err(Refusal::Live(topic.clone())),
+        offset if offset > head.next => Err(Refusal::Ahead { offset, next: head.next }),
+        // A named subscriber gets a gap instead, or it could never go on.
+        offset if offset < head.first && matches!(start, Start::Offset(_)) => {
+            Err(Refusal::Dropped { offset, first: head.first })
+        }
+        offset => Ok(Some(offset)),
+    }
+}

@@ -1,0 +1,254 @@
+//! The ordered log of a durable topic.
+//!
+//! A log is a [`Head`] and one key for each message, all in one key family and so in one range.
+//! Its operations run inside that range, so publishers do not conflict over the next offset.
+//!
+//! Messages carry no time. A node says with a [`Mark`] that all messages below an offset existed by
+//! some time, and they expire from that mark. So neither a replica's clock nor a client's matters,
+//! and a mark that is never set only keeps messages for longer.
+
+use std::time::Duration;
+
+use quoit_core::limits::Limit;
+use quoit_core::{Key, Span, Value, codec};
+use serde::{Deserialize, Serialize};
+
+use crate::participant::workspace::Workspace;
+use crate::{Failure, Output, Rejection};
+
+/// The head's name in its family. It sorts right after the messages.
+pub const HEAD: &[u8] = b"n";
+
+const MESSAGE: u8 = b'm';
+
+/// The first byte of a stored head.
+const FORMAT: u8 = 1;
+
+/// The most that a log keeps, keys included, whatever its retention. It cannot be split, and its
+/// range must stay small enough to be moved.
+pub const CAPACITY: u64 = 128 << 20;
+
+/// A log that trims have not brought below this takes no messages.
+const FULL: u64 = CAPACITY + CAPACITY / 4;
+
+/// An append drops at most this many messages more than it adds. Trims do the rest.
+const SPARE_DROPS: usize = 16;
+
+/// The most messages that one trim drops, and the bytes at which any operation stops dropping.
+/// Both bound the time for which it holds up its range.
+const TRIM_DROPS: usize = 1_000;
+const DROP_BYTES: u64 = 8 << 20;
+
+/// A log's age limit is covered by about this many marks, so a message outlives the limit by this
+/// fraction of it at most.
+const MARKS_PER_AGE: u32 = 32;
+
+/// Only clocks that disagree can make this many.
+const MOST_MARKS: usize = 3 * MARKS_PER_AGE as usize;
+
+/// What a log keeps. `None` is no limit.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Retention {
+    /// How many messages.
+    pub messages: Option<u64>,
+    /// How many bytes of them. The newest is kept whatever its size.
+    pub bytes: Option<u64>,
+    /// For how long.
+    pub age: Option<Duration>,
+}
+
+/// Every message below `offset` had been appended by the time `at`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Mark {
+    /// The first offset that it says nothing about.
+    pub offset: u64,
+    /// Since the Unix epoch.
+    pub at: Duration,
+}
+
+/// The state of a log. A log that has no head has the default one.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Head {
+    /// `None` if the log takes no messages.
+    pub retention: Option<Retention>,
+    /// The oldest offset held.
+    pub first: u64,
+    /// The offset of the next message.
+    pub next: u64,
+    /// The size of the messages held.
+    pub bytes: u64,
+    /// The size of their keys.
+    key_bytes: u64,
+    /// By rising offset, all above `first`.
+    marks: Vec<Mark>,
+}
+
+/// A change to a log.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Edit {
+    /// Adds messages and gives [`Output::Appended`], unless the log takes none.
+    Append(Vec<Value>),
+    /// Notes the mark, and drops some of what is past a limit at the mark's time.
+    Trim(Mark),
+    /// Sets the limits. With `None` the log takes no messages, and trims drop those it has.
+    Retain(Option<Retention>),
+}
+
+/// The key of the message at `offset`, in the family of `sibling`.
+pub fn message_key(sibling: &Key, offset: u64) -> Key {
+    let mut member = [MESSAGE; 9];
+    member[1..].copy_from_slice(&offset.to_be_bytes());
+    sibling.sibling(&member)
+}
+
+/// The keys of the messages at `offsets`, in the family of `sibling`.
+pub fn message_span(sibling: &Key, offsets: std::ops::Range<u64>) -> Span {
+    Span {
+        start: message_key(sibling, offsets.start),
+        end: Some(message_key(sibling, offsets.end)),
+    }
+}
+
+/// The offset of the message at `key`, if that is a message's key.
+pub fn offset_of(key: &Key) -> Option<u64> {
+    Some(u64::from_be_bytes(key.family()?.1.strip_prefix(&[MESSAGE])?.try_into().ok()?))
+}
+
+impl Head {
+    /// Reads what a head's key holds. `None` if that is no head.
+    pub fn decode(stored: Option<&Value>) -> Option<Self> {
+        let Some(stored) = stored else { return Some(Self::default()) };
+        let head: Self = codec::decode(stored.payload().strip_prefix(&[FORMAT])?).ok()?;
+        (head.first <= head.next).then_some(head)
+    }
+
+    fn encode(&self) -> Value {
+        Value::Bytes(codec::encode(&(FORMAT, self)).into())
+    }
+
+    fn footprint(&self) -> u64 {
+        self.bytes.saturating_add(self.key_bytes)
+    }
+
+    fn age(&self) -> Option<Duration> {
+        self.retention?.age
+    }
+
+    /// When the oldest message passes the age limit, if it has a mark.
+    pub fn expires_at(&self) -> Option<Duration> {
+        Some(self.marks.first()?.at.saturating_add(self.age()?))
+    }
+
+    /// Whether there are messages that cannot expire until they get a mark.
+    pub fn needs_mark(&self) -> bool {
+        self.age().is_some() && self.marks.last().map_or(self.first, |mark| mark.offset) < self.next
+    }
+
+    /// Whether the oldest message is past a limit. The age limit counts only if `now` is given.
+    pub fn is_overdue(&self, now: Option<Duration>) -> bool {
+        let held = self.next - self.first;
+        let is_past = |Retention { messages, bytes, .. }| {
+            self.footprint() > CAPACITY
+                || messages.is_some_and(|most| held > most)
+                || bytes.is_some_and(|most| self.bytes > most && held > 1)
+                || self.expires_at().zip(now).is_some_and(|(expiry, now)| expiry <= now)
+        };
+        held > 0 && self.retention.is_none_or(is_past)
+    }
+
+    fn note(&mut self, mark: Mark) {
+        let Some(age) = self.age() else { return };
+        let marked = self.marks.last().map_or(self.first, |last| last.offset);
+        if mark.offset <= marked || mark.offset > self.next {
+            return;
+        }
+        // Merging only ever moves messages to a later mark.
+        let mut at = mark.at;
+        if let [.., before, last] = self.marks[..]
+            && (at.saturating_sub(before.at) < age / MARKS_PER_AGE
+                || self.marks.len() >= MOST_MARKS)
+        {
+            at = at.max(last.at);
+            self.marks.pop();
+        }
+        self.marks.push(Mark { at, ..mark });
+    }
+
+    fn trim(&mut self, key: &Key, keys: &mut Workspace<'_>, now: Option<Duration>, most: usize) {
+        let before = self.footprint();
+        for _ in 0..most {
+            if !self.is_overdue(now) || before - self.footprint() >= DROP_BYTES {
+                break;
+            }
+            let key = message_key(key, self.first);
+            let oldest = keys.cell(&key);
+            self.key_bytes = self.key_bytes.saturating_sub(key.as_bytes().len() as u64);
+            self.bytes = self.bytes.saturating_sub(oldest.value.as_ref().map_or(0, size));
+            oldest.write(None);
+            self.first += 1;
+            if self.marks.first().is_some_and(|mark| mark.offset <= self.first) {
+                self.marks.remove(0);
+            }
+        }
+    }
+}
+
+fn size(message: &Value) -> u64 {
+    message.payload().len() as u64
+}
+
+impl Edit {
+    pub(crate) fn messages(&self) -> &[Value] {
+        if let Self::Append(messages) = self { messages } else { &[] }
+    }
+
+    pub(crate) fn validate(&self, key: &Key) -> Result<(), Failure> {
+        if key.family().is_none_or(|(_, member)| member != HEAD) {
+            return Err(Failure::Invalid("the key is not the head of a topic".into()));
+        }
+        if let Self::Retain(Some(Retention { messages, bytes, age })) = *self
+            && (messages == Some(0) || bytes == Some(0) || age == Some(Duration::ZERO))
+        {
+            return Err(Failure::Invalid("a retention limit of zero would keep nothing".into()));
+        }
+        if let Self::Retain(Some(Retention { bytes: Some(bytes), .. })) = *self
+            && bytes > CAPACITY
+        {
+            let why = format!("a topic cannot keep {bytes} bytes; the limit is 128 MiB");
+            return Err(Failure::Invalid(why));
+        }
+        Ok(Limit::TransactionKeys.check(self.messages().len())?)
+    }
+
+    pub(crate) fn run(
+        &self,
+        key: &Key,
+        keys: &mut Workspace<'_>,
+    ) -> Result<Option<Output>, Rejection> {
+        let mut head = Head::decode(keys.cell(key).value.as_ref()).ok_or(Rejection::NotALog)?;
+        let mut output = None;
+        match self {
+            Self::Append(_) if head.retention.is_none() => return Ok(None),
+            Self::Append(_) if head.footprint() > FULL => return Err(Rejection::LogFull),
+            Self::Append(messages) => {
+                output = Some(Output::Appended(head.next));
+                for message in messages {
+                    let key = message_key(key, head.next);
+                    keys.cell(&key).write(Some(message.clone()));
+                    head.key_bytes = head.key_bytes.saturating_add(key.as_bytes().len() as u64);
+                    head.next = head.next.checked_add(1).ok_or(Rejection::Overflow)?;
+                    head.bytes = head.bytes.saturating_add(size(message));
+                }
+                head.trim(key, keys, None, messages.len() + SPARE_DROPS);
+            }
+            Self::Trim(_) | Self::Retain(None) if head == Head::default() => return Ok(None),
+            Self::Trim(mark) => {
+                head.note(*mark);
+                head.trim(key, keys, Some(mark.at), TRIM_DROPS);
+            }
+            Self::Retain(retention) => head.retention = *retention,
+        }
+        keys.cell(key).write(Some(head.encode()));
+        Ok(output)
+    }
+}
