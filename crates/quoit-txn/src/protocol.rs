@@ -245,7 +245,7 @@ impl Tell {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct RangeAnswer(pub(crate) Tell);
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) enum Order {
     Vote(Part),
     Step {
@@ -261,7 +261,7 @@ pub(crate) enum Order {
 }
 
 /// What a range's log holds.
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Command(pub(crate) Order);
 
 /// An attempt that its manager seems to have left unfinished.

@@ -1,0 +1,73 @@
+//! What a client asks of a node.
+
+use quoit_core::{NodeId, Position};
+use quoit_txn::{Failure, Request, Response};
+use serde::{Deserialize, Serialize};
+
+use crate::status::{NodeStatus, OverlayView, Route, Status};
+
+/// One request to a node. It gets exactly one [`Reply`], by its timeout at the latest.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Call {
+    /// For the transaction manager.
+    Txn(Request),
+    /// For the monitor.
+    Monitor(MonitorCall),
+}
+
+/// The answer to a [`Call`].
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Reply {
+    /// From the transaction manager.
+    Txn(Result<Response, Failure>),
+    /// From the monitor. An error is a reason in words.
+    Monitor(Result<MonitorReply, String>),
+}
+
+/// A question about the cluster, or an order to this node.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum MonitorCall {
+    /// Asks every node in reach. Gives [`MonitorReply::Status`], after a second if some are silent.
+    Status,
+    /// Asks only this node. Gives [`MonitorReply::Node`].
+    Node,
+    /// Gives the [`MonitorReply::Overlay`] of the node with this id, or else of this one.
+    Overlay(Option<NodeId>),
+    /// Looks a position up on the ring. Gives [`MonitorReply::Route`].
+    Lookup(Position),
+    /// Gives [`MonitorReply::Done`] if the node can serve and its replicas are current, and else
+    /// the reason why not.
+    Health,
+    /// Has the node, which must have this id, give all its replicas away and leave the ring. Gives
+    /// [`MonitorReply::Done`], and [`Output::Left`](crate::Output::Left) follows. After an error
+    /// the node stays.
+    Leave(NodeId),
+    /// Prepares for a stop: gives away the leads or, if the node's store is not durable, leaves.
+    /// Gives [`MonitorReply::Done`]. Only the node's own host may ask this.
+    HandOver,
+}
+
+/// The answer to a [`MonitorCall`].
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum MonitorReply {
+    /// The cluster, as far as it is in reach.
+    Status(Box<Status>),
+    /// This node.
+    Node(Box<NodeStatus>),
+    /// What one node knows of the ring.
+    Overlay(Box<OverlayView>),
+    /// Where a lookup went.
+    Route(Box<Route>),
+    /// It is so.
+    Done,
+}
+
+impl Call {
+    /// Whether doing the call twice, in part or on another node does no harm.
+    pub fn is_repeatable(&self) -> bool {
+        match self {
+            Self::Txn(Request::Commit { ops, .. }) => ops.is_empty(),
+            Self::Txn(_) | Self::Monitor(_) => true,
+        }
+    }
+}

@@ -1,0 +1,182 @@
+//! What a node's actors are told, and what they ask of their host.
+
+use std::time::Duration;
+
+use quoit_core::storage::{Batch, BatchId, StorageFault};
+use quoit_core::{Class, Contact, Key, Neighbourhood, NodeId, Owner, Position, Zone};
+use quoit_replication::{Ask, Intent, Parcel, RangeId, Slot, Tell};
+use quoit_txn::{Command, Failure, RangeAnswer, RangeRequest, Stalled};
+use serde::{Deserialize, Serialize};
+
+use crate::{Answer, Call, Question, Reply, Ticket};
+
+/// One of a node's actors.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Role {
+    /// Keeps the ring.
+    Overlay,
+    /// Holds the replicas and the store.
+    Ranges,
+    /// Runs transactions.
+    Manager,
+    /// Reports status and health, and sees the node out.
+    Monitor,
+}
+
+impl Role {
+    /// Every role. Each is at the index of its discriminant.
+    pub const ALL: [Self; 4] = [Self::Overlay, Self::Ranges, Self::Manager, Self::Monitor];
+}
+
+/// From one node to another. It may be lost, repeated, delayed or reordered.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[expect(missing_docs, reason = "each variant explains its fields")]
+pub enum PeerMessage {
+    /// Between overlays.
+    Overlay(quoit_overlay::Message),
+    /// Between the holders of ranges.
+    Parcel(Parcel<Command>),
+    /// The `asks` of a manager in `zone`, for ranges.
+    Asks { zone: Zone, asks: Vec<Ask<RangeRequest>> },
+    /// From ranges to a manager.
+    Tells(Vec<Tell<RangeAnswer>>),
+    /// From a monitor, to the actor that knows.
+    Question(Ticket, Question),
+    /// Back to the monitor.
+    Answer(Ticket, Answer),
+}
+
+impl PeerMessage {
+    /// Whether it carries snapshot data, which must not hold up other messages.
+    pub fn is_bulk(&self) -> bool {
+        matches!(self, Self::Parcel(parcel) if parcel.is_bulk())
+    }
+
+    fn role(&self) -> Role {
+        match self {
+            Self::Overlay(_) | Self::Question(_, Question::Overlay) => Role::Overlay,
+            Self::Parcel(_) | Self::Asks { .. } | Self::Question(_, Question::Report) => {
+                Role::Ranges
+            }
+            Self::Tells(_) => Role::Manager,
+            Self::Answer(..) => Role::Monitor,
+        }
+    }
+}
+
+/// Who wants a position's owner.
+#[derive(Clone, Copy, Debug)]
+pub enum Seeker {
+    /// The ranges, for this range.
+    Range(RangeId),
+    /// The manager.
+    Manager,
+    /// The monitor.
+    Monitor(Ticket),
+}
+
+/// Between two actors of one node. Hosts need not look inside.
+#[derive(Debug)]
+#[expect(missing_docs, reason = "each variant explains its fields")]
+pub enum Local {
+    /// To the overlay: find the owner of `target` for `seeker`.
+    Lookup { seeker: Seeker, target: Position },
+    /// To the overlay: stand here.
+    MoveTo(Position),
+    /// To the overlay: say goodbye.
+    LeaveRing,
+    /// To the ranges: the overlay's view has changed.
+    Neighbourhood(Box<Neighbourhood>),
+    /// To the ranges: `owner` owns the start of `range` in `class`.
+    RangeOwner { range: RangeId, class: Class, owner: Contact },
+    /// To the ranges: the node's plans have changed.
+    Intend(Intent),
+    /// To the manager: `owner` owns `key` in some class.
+    KeyOwner { key: Key, owner: Contact },
+    /// To the manager: finish this transaction.
+    Recover(Box<Stalled>),
+    /// To the manager: read `key` within `timeout`, to show that it can be done.
+    Probe { ticket: Ticket, key: Key, timeout: Duration },
+    /// To the monitor: how that went.
+    Probed(Ticket, Result<(), Box<Failure>>),
+    /// To the monitor: how its lookup ended.
+    Found(Ticket, Option<Box<Owner>>),
+}
+
+impl Local {
+    fn role(&self) -> Role {
+        match self {
+            Self::Lookup { .. } | Self::MoveTo(_) | Self::LeaveRing => Role::Overlay,
+            Self::Neighbourhood(_) | Self::RangeOwner { .. } | Self::Intend(_) => Role::Ranges,
+            Self::KeyOwner { .. } | Self::Recover(_) | Self::Probe { .. } => Role::Manager,
+            Self::Probed(..) | Self::Found(..) => Role::Monitor,
+        }
+    }
+}
+
+/// What a [`NodeActor`](crate::NodeActor) is told. `H` is how the host names a caller.
+#[derive(Debug)]
+#[expect(missing_docs, reason = "each variant explains its fields")]
+pub enum Input<H> {
+    /// A `message` `from` another node, or from this one by way of [`Output::Local`].
+    Peer { from: Contact, message: PeerMessage },
+    /// A client's `call`. An [`Output::Reply`] to `reply_to` follows within `timeout`.
+    Call { reply_to: H, call: Call, timeout: Duration },
+    /// From another actor of this node.
+    Local(Local),
+    /// Every batch up to this one is on disk.
+    Synced(BatchId),
+    /// Another node now answers at the address of the node with this id.
+    Displaced(NodeId),
+    /// This node is of our cluster, and may be on a ring that ours has not met.
+    Introduce(Contact),
+}
+
+impl<H> Input<H> {
+    /// The actor that must get this. Any other ignores it.
+    pub fn role(&self) -> Role {
+        match self {
+            Self::Peer { message, .. } => message.role(),
+            Self::Call { call: Call::Txn(_), .. } => Role::Manager,
+            Self::Call { call: Call::Monitor(_), .. } => Role::Monitor,
+            Self::Local(local) => local.role(),
+            Self::Synced(_) | Self::Displaced(_) => Role::Ranges,
+            Self::Introduce(_) => Role::Overlay,
+        }
+    }
+}
+
+/// What a [`NodeActor`](crate::NodeActor) asks of its host.
+#[derive(Debug)]
+#[expect(missing_docs, reason = "each variant explains its fields")]
+pub enum Output<H> {
+    /// Deliver `message` `to` another node, if possible.
+    Send { to: Contact, message: PeerMessage },
+    /// Give this to an actor of this node, without fail and in order.
+    Local(Input<H>),
+    /// Give `reply` `to` a caller.
+    Reply { to: H, reply: Reply },
+    /// Write this to disk after all earlier batches, then say so with [`Input::Synced`].
+    Sync(Batch),
+    /// The `digest` of the entry applied at `slot` of `range`, if the settings ask for it.
+    Applied { range: RangeId, slot: Slot, digest: u64 },
+    /// The node has left its cluster. Send what is waiting, then stop it.
+    Left,
+    /// The store has failed. Stop the node at once.
+    Stop(StorageFault),
+}
+
+impl<H> Output<H> {
+    /// A message from `me`, which stays in the node if it is for `me` too.
+    pub(crate) fn post(me: &Contact, to: Contact, message: PeerMessage) -> Self {
+        if to.id == me.id {
+            Self::Local(Input::Peer { from: me.clone(), message })
+        } else {
+            Self::Send { to, message }
+        }
+    }
+
+    pub(crate) fn local(local: Local) -> Self {
+        Self::Local(Input::Local(local))
+    }
+}
