@@ -13,6 +13,8 @@ pub enum Call {
     Txn(Request),
     /// For the monitor.
     Monitor(MonitorCall),
+    /// For the broker.
+    Topics(quoit_pubsub::Request),
 }
 
 /// The answer to a [`Call`].
@@ -22,6 +24,8 @@ pub enum Reply {
     Txn(Result<Response, Failure>),
     /// From the monitor. An error is a reason in words.
     Monitor(Result<MonitorReply, String>),
+    /// From the broker.
+    Topics(Result<quoit_pubsub::Reply, Failure>),
 }
 
 /// A question about the cluster, or an order to this node.
@@ -68,6 +72,13 @@ impl Call {
         match self {
             Self::Txn(Request::Commit { ops, .. }) => ops.is_empty(),
             Self::Txn(_) | Self::Monitor(_) => true,
+            Self::Topics(request) => request.is_repeatable(),
         }
+    }
+
+    /// Whether the call only waits for news. It is no load on the node, and ends at
+    /// [`Input::Drain`](crate::Input::Drain).
+    pub fn is_idle(&self) -> bool {
+        matches!(self, Self::Topics(request) if request.is_idle())
     }
 }

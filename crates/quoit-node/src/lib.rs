@@ -11,6 +11,8 @@
 //!             └───► Overlay ◄──┘
 //! ```
 //!
+//! The broker runs topics. It is a client of the manager, and talks to other nodes' brokers.
+//!
 //! The monitor stands aside from that path. It asks other actors, here and on other nodes, how they
 //! are, and from their answers judges health and whether the node may go.
 //!

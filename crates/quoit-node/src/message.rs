@@ -5,7 +5,7 @@ use std::time::Duration;
 use quoit_core::storage::{Batch, BatchId, StorageFault};
 use quoit_core::{Class, Contact, Key, Neighbourhood, NodeId, Owner, Position, Zone};
 use quoit_replication::{Ask, Intent, Parcel, RangeId, Slot, Tell};
-use quoit_txn::{Command, Failure, RangeAnswer, RangeRequest, Stalled};
+use quoit_txn::{Command, Failure, RangeAnswer, RangeRequest, Request, Response, Stalled};
 use serde::{Deserialize, Serialize};
 
 use crate::{Answer, Call, Question, Reply, Ticket};
@@ -21,11 +21,14 @@ pub enum Role {
     Manager,
     /// Reports status and health, and sees the node out.
     Monitor,
+    /// Runs topics.
+    Broker,
 }
 
 impl Role {
     /// Every role. Each is at the index of its discriminant.
-    pub const ALL: [Self; 4] = [Self::Overlay, Self::Ranges, Self::Manager, Self::Monitor];
+    pub const ALL: [Self; 5] =
+        [Self::Overlay, Self::Ranges, Self::Manager, Self::Monitor, Self::Broker];
 }
 
 /// From one node to another. It may be lost, repeated, delayed or reordered.
@@ -44,6 +47,8 @@ pub enum PeerMessage {
     Question(Ticket, Question),
     /// Back to the monitor.
     Answer(Ticket, Answer),
+    /// Between brokers.
+    Topics(quoit_pubsub::Message),
 }
 
 impl PeerMessage {
@@ -60,6 +65,7 @@ impl PeerMessage {
             }
             Self::Tells(_) => Role::Manager,
             Self::Answer(..) => Role::Monitor,
+            Self::Topics(_) => Role::Broker,
         }
     }
 }
@@ -101,6 +107,10 @@ pub enum Local {
     Probed(Ticket, Result<(), Box<Failure>>),
     /// To the monitor: how its lookup ended.
     Found(Ticket, Option<Box<Owner>>),
+    /// To the manager: do the broker's `request` within `timeout`.
+    Transact { ticket: quoit_pubsub::Ticket, request: Request, timeout: Duration },
+    /// To the broker: the `result` of that.
+    Transacted { ticket: quoit_pubsub::Ticket, result: Result<Response, Failure> },
 }
 
 impl Local {
@@ -110,6 +120,8 @@ impl Local {
             Self::Neighbourhood(_) | Self::RangeOwner { .. } | Self::Intend(_) => Role::Ranges,
             Self::KeyOwner { .. } | Self::Recover(_) | Self::Probe { .. } => Role::Manager,
             Self::Probed(..) | Self::Found(..) => Role::Monitor,
+            Self::Transact { .. } => Role::Manager,
+            Self::Transacted { .. } => Role::Broker,
         }
     }
 }
@@ -130,6 +142,8 @@ pub enum Input<H> {
     Displaced(NodeId),
     /// This node is of our cluster, and may be on a ring that ours has not met.
     Introduce(Contact),
+    /// The host takes no more calls, and waits for those it has taken.
+    Drain,
 }
 
 impl<H> Input<H> {
@@ -139,6 +153,7 @@ impl<H> Input<H> {
             Self::Peer { message, .. } => message.role(),
             Self::Call { call: Call::Txn(_), .. } => Role::Manager,
             Self::Call { call: Call::Monitor(_), .. } => Role::Monitor,
+            Self::Call { call: Call::Topics(_), .. } | Self::Drain => Role::Broker,
             Self::Local(local) => local.role(),
             Self::Synced(_) | Self::Displaced(_) => Role::Ranges,
             Self::Introduce(_) => Role::Overlay,

@@ -1,12 +1,14 @@
 //! From a store to a node's actors.
 
 use std::collections::BTreeSet;
+use std::time::Duration;
 
 use quoit_core::storage::{Batch, StorageFault, Store, Table};
 use quoit_core::{
     Address, Class, Contact, Incarnation, Peer, Position, PositionVersion, Random, Time, Zone,
 };
 use quoit_overlay::Overlay;
+use quoit_pubsub::Broker;
 use quoit_replication::{Ranges, Setup, found_cluster, parked, remembered_ring};
 use quoit_txn::Manager;
 use rand::{RngExt, SeedableRng};
@@ -25,6 +27,9 @@ pub struct Config {
     pub ranges: quoit_replication::Config,
     /// Where it first stands on the ring, for experiments. Otherwise it finds its own place.
     pub position: Option<Position>,
+    /// The time since the Unix epoch at which its clock read zero. Only the age limit of durable
+    /// topics depends on it.
+    pub clock_origin: Duration,
 }
 
 /// What a node starts from.
@@ -89,8 +94,9 @@ pub fn start<H>(start: Start) -> Result<Started<H>, StorageFault> {
     let ranges = Ranges::open(now, setup);
     ranges.store().fault().map_or(Ok(()), Err)?;
     let manager = Manager::new(contact.clone(), identity.incarnation, replicas, &mut fork());
+    let broker = Broker::new(contact.clone(), identity.incarnation, config.clock_origin);
     let monitor = Monitor::new(contact, identity, is_durable, &mut fork());
-    let actors = NodeActor::all(&me, overlay, ranges, manager, monitor);
+    let actors = NodeActor::all(&me, overlay, ranges, manager, monitor, broker);
     Ok(Started { identity, first_batch, actors })
 }
 

@@ -12,6 +12,8 @@ pub enum Requester<H> {
     Caller(H),
     /// The monitor.
     Monitor(Ticket),
+    /// The broker.
+    Broker(quoit_pubsub::Ticket),
 }
 
 pub(super) struct ManagerActor<H> {
@@ -40,6 +42,9 @@ impl<H> ManagerActor<H> {
                 let request = Request::Get { key, claim: None };
                 ManagerInput::Request { reply_to: Requester::Monitor(ticket), request, timeout }
             }
+            Input::Local(Local::Transact { ticket, request, timeout }) => {
+                ManagerInput::Request { reply_to: Requester::Broker(ticket), request, timeout }
+            }
             _ => return,
         };
         self.manager.handle(now, input, &mut self.outputs);
@@ -53,6 +58,9 @@ impl<H> ManagerActor<H> {
             }
             ManagerOutput::Reply { to: Requester::Monitor(ticket), result } => {
                 Output::local(Local::Probed(ticket, result.map(drop).map_err(Box::new)))
+            }
+            ManagerOutput::Reply { to: Requester::Broker(ticket), result } => {
+                Output::local(Local::Transacted { ticket, result })
             }
             ManagerOutput::Ask { to, asks } => {
                 Output::post(&self.me, to, PeerMessage::Asks { zone: self.zone.clone(), asks })

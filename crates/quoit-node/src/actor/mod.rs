@@ -1,14 +1,17 @@
 //! Each protocol's actor, fitted to the node's inputs and outputs.
 
+mod broker;
 mod manager;
 mod overlay;
 mod ranges;
 
 use quoit_core::{Actor, Peer, Time};
 use quoit_overlay::Overlay;
+use quoit_pubsub::Broker;
 use quoit_replication::Ranges;
 use quoit_txn::{Manager, Participant};
 
+use self::broker::BrokerActor;
 use self::manager::ManagerActor;
 pub use self::manager::Requester;
 use self::overlay::OverlayActor;
@@ -24,6 +27,7 @@ enum Kind<H> {
     Ranges(Box<RangesActor>),
     Manager(Box<ManagerActor<H>>),
     Monitor(Box<Monitor<H>>),
+    Broker(Box<BrokerActor<H>>),
 }
 
 impl<H> NodeActor<H> {
@@ -33,12 +37,14 @@ impl<H> NodeActor<H> {
         ranges: Ranges<Participant>,
         manager: Manager<Requester<H>>,
         monitor: Monitor<H>,
+        broker: Broker<H>,
     ) -> Vec<(Role, Self)> {
         let kinds = [
             Kind::Overlay(Box::new(OverlayActor::new(overlay))),
             Kind::Ranges(Box::new(RangesActor::new(me, ranges))),
             Kind::Manager(Box::new(ManagerActor::new(me, manager))),
             Kind::Monitor(Box::new(monitor)),
+            Kind::Broker(Box::new(BrokerActor::new(broker))),
         ];
         Role::ALL.into_iter().zip(kinds.map(Self)).collect()
     }
@@ -57,6 +63,11 @@ impl<H> NodeActor<H> {
     pub fn manager(&self) -> Option<&Manager<Requester<H>>> {
         if let Kind::Manager(actor) = &self.0 { Some(&actor.manager) } else { None }
     }
+
+    /// The broker, if this is its actor.
+    pub fn broker(&self) -> Option<&Broker<H>> {
+        if let Kind::Broker(actor) = &self.0 { Some(&actor.broker) } else { None }
+    }
 }
 
 impl<H> Actor for NodeActor<H> {
@@ -69,6 +80,7 @@ impl<H> Actor for NodeActor<H> {
             Kind::Ranges(actor) => actor.handle(now, input),
             Kind::Manager(actor) => actor.handle(now, input),
             Kind::Monitor(actor) => actor.handle(now, input, out),
+            Kind::Broker(actor) => actor.handle(now, input),
         }
     }
 
@@ -78,6 +90,7 @@ impl<H> Actor for NodeActor<H> {
             Kind::Ranges(actor) => actor.flush(now, out),
             Kind::Manager(actor) => actor.flush(now, out),
             Kind::Monitor(actor) => actor.flush(now, out),
+            Kind::Broker(actor) => actor.flush(now, out),
         }
     }
 
@@ -87,6 +100,7 @@ impl<H> Actor for NodeActor<H> {
             Kind::Ranges(actor) => actor.ranges.wake_at(),
             Kind::Manager(actor) => actor.manager.wake_at(),
             Kind::Monitor(actor) => actor.wake_at(),
+            Kind::Broker(actor) => actor.broker.wake_at(),
         }
     }
 }
