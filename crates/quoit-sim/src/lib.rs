@@ -6,3 +6,14 @@ pub mod network;
 pub mod ring;
 pub mod ring_error;
 pub mod schedule;
+mod violation;
+pub mod workload;
+
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+pub use violation::Violation;
+
+/// A panic ends the run, so what it left half done is never judged.
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}

@@ -1,0 +1,107 @@
+//! What clients do to a store, each with the checker that judges what they saw.
+//!
+//! Nothing here knows of virtual time. A workload runs over any [`Port`], on any executor, and
+//! orders its history by a counter, so all its clients must be in one process.
+
+mod bank;
+mod counters;
+mod history;
+mod inserts;
+mod lists;
+mod phantoms;
+mod registers;
+mod rotation;
+
+use std::collections::BTreeMap;
+use std::pin::Pin;
+use std::sync::Arc;
+
+use quoit_core::{Direction, Key, Random, Space, Span, Value};
+use quoit_txn::{Failure, PAGE_ITEMS, Port, Request, Response};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+pub use self::bank::Bank;
+pub use self::counters::Counters;
+pub use self::history::{Fate, History, Pending, Record, Tally};
+pub use self::inserts::{Inserts, KeyOrder};
+pub use self::lists::Lists;
+pub use self::phantoms::Phantoms;
+pub use self::registers::Registers;
+use crate::Violation;
+
+/// How often a step tries a transaction. From the third try on it claims what it reads.
+const TRIES: u32 = 6;
+
+/// Work that a client has yet to finish.
+pub type Work<'a, T = ()> = Pin<Box<dyn Future<Output = T> + Send + 'a>>;
+
+/// A kind of traffic, shared by any number of clients. Each kind keeps to its own key prefix, which
+/// must be empty at the start.
+pub trait Workload: Send + Sync {
+    /// Does one operation and records it. If this is dropped halfway, the outcome is unknown.
+    fn step<'a>(&'a self, port: Arc<dyn Port>, random: &'a mut Random) -> Work<'a>;
+
+    /// Reads and records everything, so that a lost write shows. It may be tried again.
+    fn read_back(&self, port: Arc<dyn Port>) -> Work<'_, Result<(), Failure>>;
+
+    /// How the operations so far have ended.
+    fn tally(&self) -> Tally;
+
+    /// Judges the history so far.
+    fn check(&self) -> Result<(), Violation>;
+}
+
+/// The key that users know as `name`.
+pub fn key(name: impl AsRef<str>) -> Key {
+    Space::User.key(name.as_ref())
+}
+
+/// `value` as JSON.
+pub fn json(value: &impl Serialize) -> Value {
+    Value::Json(serde_json::to_vec(value).expect("workloads store only plain data").into())
+}
+
+/// A stored value. One that is not a `T` fails in a way that every checker rejects.
+pub fn parse<T: DeserializeOwned>(value: &Value) -> Result<T, Failure> {
+    serde_json::from_slice(value.payload())
+        .map_err(|cause| Failure::Invalid(format!("no client wrote {value:?}: {cause}")))
+}
+
+/// Reads one key.
+pub async fn get<T: DeserializeOwned>(port: &dyn Port, key: Key) -> Result<Option<T>, Failure> {
+    match port.call(Request::Get { key, claim: None }).await? {
+        Response::Got { entry, .. } => entry.map(|entry| parse(&entry.value)).transpose(),
+        other => Err(Failure::Invalid(format!("a get was answered with {other:?}"))),
+    }
+}
+
+/// Reads all keys that begin with `prefix`, page by page and not as one transaction.
+pub async fn read_all<T: DeserializeOwned>(
+    port: &dyn Port,
+    prefix: &str,
+) -> Result<BTreeMap<Key, T>, Failure> {
+    let (mut found, mut rest) = (BTreeMap::new(), Some(Span::prefixed(key(prefix))));
+    let (direction, limit) = (Direction::Forward, PAGE_ITEMS);
+    while let Some(span) = rest {
+        match port.call(Request::Scan { span: span.clone(), direction, limit, claim: None }).await?
+        {
+            Response::Page(page) => {
+                rest = page.rest_of(&span, direction);
+                for (key, entry) in page.items {
+                    found.insert(key, parse(&entry.value)?);
+                }
+            }
+            other => return Err(Failure::Invalid(format!("a scan was answered with {other:?}"))),
+        }
+    }
+    Ok(found)
+}
+
+fn is_conflict<T>(result: &Result<T, Failure>) -> bool {
+    matches!(result, Err(Failure::Conflict { .. }))
+}
+
+fn either_direction(random: &mut Random) -> Direction {
+    if rand::RngExt::random(random) { Direction::Forward } else { Direction::Backward }
+}
