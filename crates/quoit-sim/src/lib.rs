@@ -2,12 +2,15 @@
 //!
 //! This crate is an implementation detail of [Quoit](https://docs.rs/quoit) and has no stable API.
 
+pub mod campaign;
 pub mod network;
 pub mod ring;
 pub mod ring_error;
 pub mod schedule;
+pub mod trial;
 mod violation;
 pub mod workload;
+pub mod world;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 

@@ -1,0 +1,179 @@
+//! One seed: a cluster under random faults, then healed, then judged.
+
+mod nemesis;
+mod plan;
+
+use std::cell::Cell;
+use std::collections::BTreeMap;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Duration;
+
+use quoit_core::probe::{Bug, Rare};
+use quoit_core::{Key, Random, Time};
+use quoit_txn::{Failure, Op, Request};
+use rand::{RngExt, SeedableRng};
+
+use self::nemesis::Nemesis;
+use self::plan::{Plan, millis, pick};
+use crate::Violation;
+use crate::workload::{Tally, Workload};
+use crate::world::{Client, Task, World};
+
+/// How long a healed cluster may take to come to rest, and a client to end its last operation.
+const RECOVERY: Duration = Duration::from_secs(120);
+
+/// The nodes' insides are checked once in this many beats.
+const AUDIT_BEATS: u32 = 4;
+
+/// How one seed went.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Trial {
+    /// The seed.
+    pub seed: u64,
+    /// What it drew, in words.
+    pub plan: String,
+    /// The first promise that was broken.
+    pub violation: Option<Violation>,
+    /// Whether faults may have destroyed a majority's data, so that no progress was demanded.
+    pub is_safety_only: bool,
+    /// Virtual time, up to the end or the violation.
+    pub duration: Duration,
+    /// The clients' operations.
+    pub transactions: Tally,
+    /// How often each rare branch was reached.
+    pub rare: BTreeMap<Rare, u64>,
+    /// The same whenever the same build runs the same seed.
+    pub trace_hash: u64,
+}
+
+impl Trial {
+    /// Runs a seed on this thread. A `bug` is planted only in a build with debug assertions.
+    pub fn run(seed: u64, bug: Option<Bug>) -> Self {
+        let mut random = Random::seed_from_u64(seed);
+        let plan = Plan::draw(&mut random);
+        let mut world = World::new(random.random(), plan.settings.clone());
+        let mut nemesis = Nemesis::new(&plan, world.fork_random());
+        tracing::info!(seed, %plan, settings = ?plan.settings, "a trial begins");
+
+        Rare::take_counts();
+        Bug::plant(bug);
+        let result = catch_unwind(AssertUnwindSafe(|| conduct(&plan, &mut world, &mut nemesis)));
+        Bug::plant(None);
+        let result = result.unwrap_or_else(|panic| {
+            let text = panic.downcast_ref::<String>().map(String::as_str);
+            Err(Violation::new(
+                "nothing panics",
+                text.or(panic.downcast_ref().copied()).unwrap_or(""),
+            ))
+        });
+        // A wrong answer says more than the stall or the broken invariant that may come with it.
+        let judged = plan.workloads.iter().try_for_each(|(_, workload)| workload.check());
+        Self {
+            seed,
+            plan: plan.to_string(),
+            violation: judged.and(result).err(),
+            is_safety_only: nemesis.has_destroyed,
+            duration: world.now().since(Time::ZERO),
+            transactions: plan
+                .workloads
+                .iter()
+                .fold(Tally::default(), |sum, (_, it)| sum + it.tally()),
+            rare: Rare::take_counts(),
+            trace_hash: world.trace_hash(),
+        }
+    }
+}
+
+fn conduct(plan: &Plan, world: &mut World, nemesis: &mut Nemesis<'_>) -> Result<(), Violation> {
+    let mut random = world.fork_random();
+    for _ in 0..plan.nodes {
+        nemesis.add_node(world);
+        world.run_for(millis(&mut random, 1..=100))?;
+    }
+    let is_over = Rc::new(Cell::new(false));
+    let clients: Vec<_> = (0..plan.clients).map(|_| spawn_client(plan, world, &is_over)).collect();
+    for beat in 0..plan.beats {
+        let latest = pick(&mut random, &[3_000, 20_000, 100_000]);
+        let into_burst = Duration::from_micros(random.random_range(0..latest));
+        world.run_for(until_beat(world.now(), plan.beat) + into_burst)?;
+        nemesis.act(world);
+        if beat % AUDIT_BEATS == 0 {
+            world.audit()?;
+        }
+    }
+    nemesis.heal(world);
+    world.run_for(2 * plan.beat)?;
+    is_over.set(true);
+    clients.iter().try_for_each(|client| world.join(client, RECOVERY))?;
+
+    if nemesis.has_destroyed {
+        world.run_for(Duration::from_secs(3))?;
+        let _unavailable = read_back(plan, world, &mut random)?;
+        return world.audit();
+    }
+    nemesis.await_departures(world)?;
+    world.settle(RECOVERY)?;
+    let failed = |failure| Violation::new("progress", format!("on a cluster at rest, {failure}"));
+    write_everywhere(world, &mut random)?.map_err(failed)?;
+    read_back(plan, world, &mut random)?.map_err(failed)?;
+    // Votes are kept for many seconds, and waiting for that in every run would double its cost.
+    if random.random_ratio(1, 4) {
+        world.run_to(RECOVERY, |world| world.check_loads(|load| load.records > 0))?;
+    }
+    world.settle(RECOVERY)
+}
+
+fn until_beat(now: Time, beat: Duration) -> Duration {
+    beat - Duration::from_micros(now.as_micros() % beat.as_micros() as u64)
+}
+
+fn spawn_client(plan: &Plan, world: &mut World, is_over: &Rc<Cell<bool>>) -> Task<()> {
+    let workloads: Vec<_> = plan.workloads.iter().map(|(_, workload)| workload.clone()).collect();
+    let (client, random) = (world.client(), world.fork_random());
+    world.spawn(work(client, workloads, plan.beat, is_over.clone(), random))
+}
+
+/// At each beat, all clients take up the same workload for a few operations.
+async fn work(
+    client: Client,
+    workloads: Vec<Arc<dyn Workload>>,
+    beat: Duration,
+    is_over: Rc<Cell<bool>>,
+    mut random: Random,
+) {
+    while !is_over.get() {
+        client.sleep(until_beat(client.now(), beat) + millis(&mut random, 0..=3)).await;
+        let beats = client.now().as_micros() / beat.as_micros() as u64;
+        let workload = &workloads[beats as usize % workloads.len()];
+        for _ in 0..random.random_range(1..=3) {
+            let node = random.random_range(0..client.nodes() as u32) as usize;
+            workload.step(client.port(node), &mut random).await;
+        }
+    }
+}
+
+/// One transaction that changes nothing, but needs the vote of every range.
+fn write_everywhere(
+    world: &mut World,
+    random: &mut Random,
+) -> Result<Result<(), Failure>, Violation> {
+    let unused = |start: &Key| Op::Delete { key: start.successor().successor() };
+    let ops = world.descriptors().iter().map(|range| unused(&range.span.start)).collect();
+    let port = world.client().port(pick(random, &world.running()));
+    world.finish(async move { port.call(Request::write(ops)).await.map(drop) })
+}
+
+fn read_back(
+    plan: &Plan,
+    world: &mut World,
+    random: &mut Random,
+) -> Result<Result<(), Failure>, Violation> {
+    let (mut result, running) = (Ok(()), world.running());
+    for (_, workload) in plan.workloads.iter().filter(|_| !running.is_empty()) {
+        let (workload, port) = (workload.clone(), world.client().port(pick(random, &running)));
+        result = result.and(world.finish(async move { workload.read_back(port).await })?);
+    }
+    Ok(result)
+}

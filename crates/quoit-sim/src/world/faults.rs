@@ -1,0 +1,72 @@
+//! What can be done to a node short of killing it.
+
+use std::time::Duration;
+
+use quoit_core::Time;
+use quoit_core::storage::StorageFault;
+use quoit_node::Role;
+
+use super::{State, World};
+
+impl World {
+    /// Freezes a running node, as `SIGSTOP` does. Its clock goes on.
+    pub fn pause(&mut self, node: usize) {
+        if self.nodes[node].state == State::Running {
+            self.nodes[node].state = State::Paused;
+            self.look_at_clock(node);
+        }
+    }
+
+    /// Lets a paused node go on.
+    pub fn resume(&mut self, node: usize) {
+        if self.nodes[node].state == State::Paused {
+            self.nodes[node].state = State::Running;
+            self.look_at_clock(node);
+        }
+    }
+
+    /// Moves a node's clock ahead by `jump`, and has it run on at `percent` of the true rate until
+    /// the node stops. A monotonic clock that is set back stands still, which is a rate of 0.
+    pub fn set_clock(&mut self, node: usize, jump: Duration, percent: u32) {
+        let now = self.now();
+        if let Some(process) = &mut self.nodes[node].process {
+            process.clock = process.clock.changed(now, jump, percent);
+            self.look_at_clock(node);
+        }
+    }
+
+    fn look_at_clock(&mut self, node: usize) {
+        let (run, now) = (self.run_of(node), self.now());
+        let is_running = self.nodes[node].state == State::Running;
+        if let Some(process) = self.process(run) {
+            let is_on_time = is_running && process.clock.is_true();
+            process.on_time_since = if is_on_time { now } else { Time::NEVER };
+            Role::ALL.into_iter().for_each(|role| self.summon(run, role));
+        }
+    }
+
+    /// While a disk is full, its node stops at the next sync and cannot start.
+    pub fn set_disk_full(&mut self, node: usize, is_full: bool) {
+        self.nodes[node].disk.is_full = is_full;
+    }
+
+    /// No sync that begins from now on ends before `duration` has passed.
+    pub fn stall_disk(&mut self, node: usize, duration: Duration) {
+        self.nodes[node].disk.stalled_until = self.now() + duration;
+    }
+
+    /// A read of a node's store fails.
+    pub fn fail_read(&mut self, node: usize) {
+        if let Some(ranges) = self.ranges(node) {
+            ranges.store().report(StorageFault("the disk could not be read".into()));
+        }
+    }
+
+    /// Kills a node and spoils one record of its replicas, if it has any, and says whether it did.
+    /// The node must refuse to start until it is wiped.
+    pub fn damage_disk(&mut self, node: usize) -> bool {
+        self.crash(node);
+        self.nodes[node].disk.damage(&mut self.random);
+        self.nodes[node].disk.is_damaged()
+    }
+}
