@@ -4,18 +4,24 @@
 
 #![allow(clippy::disallowed_methods, clippy::disallowed_types, reason = "this crate does I/O")]
 
+mod admin;
+mod bench;
+mod cluster;
 mod exit;
 mod keys;
 mod logging;
 mod output;
+mod serve;
+mod signals;
 mod target;
 mod text;
+mod units;
 
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
-use crate::exit::Outcome;
+use crate::exit::{Exit, Outcome};
 
 /// A replicated, transactional key/value store with pub/sub
 #[derive(Parser)]
@@ -29,6 +35,10 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Run one node
+    Serve(serve::Serve),
+    /// Run a cluster on this machine, or break one that runs
+    Cluster(cluster::Cluster),
     /// Print a key's value
     Get(keys::Get),
     /// Set a key's value
@@ -37,17 +47,51 @@ enum Command {
     Delete(keys::Delete),
     /// List keys and their values in order
     Scan(keys::Scan),
+    /// List nodes and ranges, and say what is wrong
+    Status(admin::Status),
+    /// Move a node's data to the others, and stop it for good
+    Leave(admin::Leave),
+    /// Measure throughput and latency
+    Bench(bench::Bench),
+    /// Print a shell's script for completing this command
+    Completions {
+        /// The shell
+        shell: clap_complete::Shell,
+    },
 }
 
 impl Command {
     fn run(self) -> Outcome {
+        // `serve` has options for its logs, so it starts them itself.
+        let is_serve = matches!(self, Self::Serve(_));
+        let _logs =
+            (!is_serve).then(|| logging::start("warn", logging::Format::Text)).transpose()?;
         match self {
+            Self::Serve(command) => block_on(command.run()),
+            Self::Cluster(command) => block_on(command.run()),
             Self::Get(command) => block_on(command.run()),
             Self::Put(command) => block_on(command.run()),
             Self::Delete(command) => block_on(command.run()),
             Self::Scan(command) => block_on(command.run()),
+            Self::Status(command) => block_on(command.run()),
+            Self::Leave(command) => block_on(command.run()),
+            Self::Bench(command) => block_on(command.run()),
+            Self::Completions { shell } => completions(shell),
         }
     }
+}
+
+fn completions(shell: clap_complete::Shell) -> Outcome {
+    // By way of memory, since the generator panics if it cannot write.
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut Cli::command(), "quoit", &mut script);
+    output::line(String::from_utf8_lossy(&script).trim_end())
+}
+
+/// A folder that is removed when it is dropped.
+fn scratch_folder() -> Outcome<tempfile::TempDir> {
+    let folder = tempfile::Builder::new().prefix("quoit-").tempdir();
+    folder.map_err(|cause| Exit::failed(format!("cannot make a temporary folder: {cause}")))
 }
 
 /// Runs a command that needs tokio.
@@ -60,6 +104,10 @@ fn block_on(command: impl Future<Output = Outcome>) -> Outcome {
 }
 
 fn main() -> ExitCode {
-    let command = Cli::parse().command;
-    exit::report(logging::start("warn").and_then(|()| command.run()))
+    exit::report(Cli::parse().command.run())
+}
+
+#[test]
+fn the_commands_are_well_formed() {
+    Cli::command().debug_assert();
 }

@@ -29,6 +29,25 @@ pub(crate) fn printable(text: &str) -> Cow<'_, str> {
     text.chars().map(escape).collect::<String>().into()
 }
 
+/// Columns that line up, with `-` in the empty cells. It has no line break at its end.
+pub(crate) fn table<const N: usize>(
+    head: [&str; N],
+    rows: impl Iterator<Item = [String; N]>,
+) -> String {
+    let cell =
+        |text: String| if text.is_empty() { "-".into() } else { printable(&text).into_owned() };
+    let rows: Vec<_> =
+        [head.map(str::to_owned)].into_iter().chain(rows).map(|row| row.map(cell)).collect();
+    let widths: [_; N] = std::array::from_fn(|column| {
+        rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0)
+    });
+    let line = |row: &[String; N]| {
+        let cells = row.iter().zip(widths).map(|(text, width)| format!("{text:width$}  "));
+        cells.collect::<String>().trim_end().to_owned()
+    };
+    rows.iter().map(line).collect::<Vec<_>>().join("\n")
+}
+
 /// A value as part of one line of text.
 pub(crate) fn value_text(value: &Value) -> String {
     match str::from_utf8(value.as_bytes()) {
@@ -59,4 +78,9 @@ impl ValueField {
         let json = one_line(&String::from_utf8_lossy(value.as_bytes()));
         RawValue::from_string(json).map(Self::Value).map_err(Exit::failed)
     }
+}
+
+/// A line on stderr, for whoever is watching.
+pub(crate) fn progress(text: impl Display) {
+    let _ = writeln!(io::stderr(), "{text}");
 }

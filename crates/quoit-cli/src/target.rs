@@ -9,7 +9,7 @@ pub(crate) struct Target {
     /// The node to ask; of several, the first that answers
     #[arg(long, value_name = "ADDR,..", value_delimiter = ',')]
     #[arg(env = "QUOIT_NODE", default_value = "127.0.0.1:7400")]
-    node: Vec<String>,
+    pub(crate) node: Vec<String>,
 
     /// Print the result as JSON
     #[arg(long)]

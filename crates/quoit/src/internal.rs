@@ -6,15 +6,61 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use quoit_core::Space;
+pub use quoit_node::{Call, MonitorCall, MonitorReply, Reply, status};
 use quoit_txn::{Failure, Port, Transaction};
 
-pub use crate::call::{Call, Reply};
-use crate::{Client, Error, Scan, Value};
+use crate::client::wrong_answer;
+use crate::host::End;
+pub use crate::node::local_cluster::{Control, LocalCluster, LocalNode};
+use crate::{Builder, Client, Error, Node, Scan, Tx, Value};
 
 /// Sends one raw call. A failure is the transport's: [`Failure::Unreachable`],
 /// [`Failure::Unavailable`], [`Failure::Unknown`] or [`Failure::Invalid`].
 pub async fn call(client: &Client, call: Call) -> Result<Reply, Failure> {
     client.door.send(call).await
+}
+
+/// Asks the monitor of the client's node. Its refusals are of the kind `Unavailable`.
+pub async fn monitor(client: &Client, call: MonitorCall) -> crate::Result<MonitorReply> {
+    client.door.monitor(call).await
+}
+
+/// The cluster, as far as the client's node can reach it.
+pub async fn cluster_status(client: &Client) -> crate::Result<status::Status> {
+    match monitor(client, MonitorCall::Status).await? {
+        MonitorReply::Status(status) => Ok(*status),
+        _ => Err(Error::of(wrong_answer())),
+    }
+}
+
+/// The client's node alone, which costs no message to any other.
+pub async fn node_status(client: &Client) -> crate::Result<status::NodeStatus> {
+    match monitor(client, MonitorCall::Node).await? {
+        MonitorReply::Node(status) => Ok(*status),
+        _ => Err(Error::of(wrong_answer())),
+    }
+}
+
+/// [`Node::health`] of the client's node.
+pub async fn health(client: &Client) -> crate::Result<()> {
+    monitor(client, MonitorCall::Health).await.map(drop)
+}
+
+/// Like [`Builder::start`], but returns once the port and the data are open. Until the node has
+/// found its cluster, calls fail and say so.
+pub async fn launch(builder: Builder) -> crate::Result<Node> {
+    builder.launch().await
+}
+
+/// Stops a node with no hand-over, and waits until its port and its data folder are free.
+pub async fn kill(node: &Node) {
+    node.host.life.halt(End::Asked);
+    let _ = node.stopped().await;
+}
+
+/// How many earlier runs of the transaction lost to a conflict.
+pub fn conflicts(tx: &Tx) -> u32 {
+    tx.draft.losses()
 }
 
 /// The client's way to a transaction manager, for raw requests and versions.

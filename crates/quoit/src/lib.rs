@@ -1,5 +1,24 @@
 //! A replicated, transactional key/value store with pub/sub that a Rust service embeds.
 //!
+//! ```
+//! # #[tokio::main] async fn main() -> quoit::Result<()> {
+//! // In production: .data_dir("data").listen("db2:7400").join(["db1:7400"])
+//! let node = quoit::Node::builder().in_memory().listen("127.0.0.1:0").start().await?;
+//! let db = node.client();
+//! db.put("stock/42", &3).await?;
+//! let left = db.transact(async |tx| {
+//!     let stock: u32 = tx.get("stock/42").await?.unwrap_or(0);
+//!     tx.put("stock/42", &stock.saturating_sub(1))?;
+//!     quoit::Result::Ok(stock.saturating_sub(1))
+//! }).await?;
+//! assert_eq!(left, 2);
+//! node.shutdown().await?;
+//! # Ok(()) }
+//! ```
+//!
+//! Each instance of a service runs a [`Node`], and the nodes form one cluster. A program that should
+//! hold no data uses [`Client::connect`] instead.
+//!
 //! A [`Client`] reads and writes keys, which are text in byte order, and values, which are serde
 //! types or bytes. Every call is strictly serializable, and every failure says whether the call
 //! may have taken effect: see [`ErrorKind`].
@@ -9,15 +28,17 @@
 
 #![allow(clippy::disallowed_methods, clippy::disallowed_types, reason = "this crate does I/O")]
 
-mod call;
 mod client;
 mod error;
+mod host;
 #[doc(hidden)]
 pub mod internal;
 mod net;
+mod node;
 
 pub use client::{Client, Page, Scan, Tx, Value};
 pub use error::{Error, ErrorKind, Result};
+pub use node::{Builder, Node};
 
 /// Locks `mutex`. No lock here is held across code that may panic half way through a change.
 fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {

@@ -3,13 +3,16 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use quoit_node::{Call, MonitorCall, MonitorReply, Reply};
 use quoit_txn::{Answer, Failure, Port, Request, Response};
 
-use crate::call::{Call, Reply};
+use crate::host::Host;
 use crate::net::Remote;
+use crate::{Error, ErrorKind};
 
 #[derive(Clone)]
 pub(crate) enum Route {
+    Embedded(Arc<Host>),
     Remote(Arc<Remote>),
 }
 
@@ -21,13 +24,27 @@ pub(crate) struct Door {
 impl Door {
     pub(crate) async fn send(&self, call: Call) -> Result<Reply, Failure> {
         match &self.route {
-            Route::Remote(remote) => remote.call(&call, self.timeout).await,
+            Route::Embedded(host) => host.call(call, self.timeout).await,
+            // Boxed, or every embedded call would carry the state of a failover.
+            Route::Remote(remote) => Box::pin(remote.call(&call, self.timeout)).await,
         }
     }
 
     pub(crate) async fn request(&self, request: Request) -> Result<Response, Failure> {
-        let Reply::Txn(answer) = self.send(Call::Txn(request)).await?;
-        answer
+        match self.send(Call::Txn(request)).await? {
+            Reply::Txn(answer) => answer,
+            _ => Err(wrong_answer()),
+        }
+    }
+
+    pub(crate) async fn monitor(&self, call: MonitorCall) -> crate::Result<MonitorReply> {
+        let unavailable = |reason| Error::new(ErrorKind::Unavailable, reason);
+        match self.send(Call::Monitor(call)).await {
+            Ok(Reply::Monitor(answer)) => answer.map_err(unavailable),
+            Ok(_) => Err(Error::of(wrong_answer())),
+            Err(Failure::Unreachable(reason)) => Err(unavailable(reason)),
+            Err(failure) => Err(Error::of(failure)),
+        }
     }
 }
 

@@ -15,7 +15,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tokio::time::Instant;
 
-pub(crate) use door::{Door, Route};
+pub(crate) use door::{Door, Route, wrong_answer};
 pub use scan::{Page, Scan};
 pub use tx::Tx;
 pub use value::Value;

@@ -15,7 +15,7 @@ use crate::{Client, Error, Page, Result, Scan, Value};
 /// Reads go to the store and see the transaction's own writes. Writes wait in memory for the
 /// commit. If a read fails, so does the transaction, whatever the closure makes of the error.
 pub struct Tx {
-    draft: Transaction,
+    pub(crate) draft: Transaction,
     space: Space,
     /// The first read that failed in this run.
     failed_read: Option<Failure>,

@@ -12,6 +12,8 @@ use std::time::Duration;
 
 use quoit_core::Address;
 use quoit_core::limits::FRAME_BYTES;
+use quoit_node::{Call, Reply};
+use quoit_txn::{Failure, Unavailable};
 use tokio::sync::{Notify, Semaphore, oneshot};
 use tokio::task::AbortHandle;
 use tokio::time::{Instant, MissedTickBehavior};
@@ -19,7 +21,6 @@ use tracing::Instrument;
 
 use super::frame::{self, FrameReader, FrameWriter, Wire, WireError};
 use super::protocol::{CallId, HEARTBEAT, ToClient, ToNode, WINDOW};
-use crate::call::{Call, Reply};
 use crate::lock;
 
 /// How often deadlines are looked at.
@@ -36,11 +37,17 @@ const GRACE: Duration = Duration::from_millis(250);
 #[derive(Clone, Debug)]
 pub(super) enum Lost {
     /// The node never started on it.
-    Unsent(String),
+    Unsent(Failure),
     /// The node may have done it.
     Unanswered(String),
     /// It does not fit in a frame.
     TooLong(String),
+}
+
+impl Lost {
+    fn unsent(cause: String) -> Self {
+        Self::Unsent(Failure::Unreachable(cause))
+    }
 }
 
 pub(super) struct Connection {
@@ -61,7 +68,7 @@ struct State {
     waiting: BTreeMap<CallId, Waiter>,
     unsent: Vec<u8>,
     last: CallId,
-    /// No byte of a later call has left this process.
+    /// The node cannot have started on any later call.
     last_sent: CallId,
     closed: Option<String>,
 }
@@ -99,8 +106,8 @@ impl Connection {
         let mut place = shared.window.try_acquire().ok();
         if place.is_none() {
             let wait = tokio::time::timeout_at(deadline, shared.window.acquire()).await;
-            let crowded = |_| format!("too many calls are waiting for {}", shared.address);
-            place = wait.map_err(crowded).map_err(Lost::Unsent)?.ok();
+            let crowded = |_| Lost::Unsent(Failure::Unavailable(Unavailable::Overloaded));
+            place = wait.map_err(crowded)?.ok();
             now = Instant::now();
         }
         let (answer, answered) = oneshot::channel();
@@ -121,7 +128,7 @@ impl Shared {
     fn enqueue(&self, call: &Call, timeout: Duration, waiter: Waiter) -> Result<(), Lost> {
         let mut state = lock(&self.state);
         if let Some(cause) = &state.closed {
-            return Err(Lost::Unsent(cause.clone()));
+            return Err(Lost::unsent(cause.clone()));
         }
         let (id, was_idle) = (state.last.next(), state.unsent.is_empty());
         frame::encode(&ToNode::Call { id, timeout, call }, &mut state.unsent)
@@ -153,12 +160,14 @@ impl Shared {
             while let Some((message, _)) = reader.buffered(FRAME_BYTES)? {
                 match message {
                     ToClient::Reply { id, reply } => self.answer(id, Ok(reply)),
-                    ToClient::Refused { id, reason } => {
-                        let cause = format!("{}: {}", self.address, WireError::Refused(reason));
-                        self.answer(id, Err(Lost::Unsent(cause)));
+                    ToClient::Refused { id, failure } => {
+                        self.answer(id, Err(Lost::Unsent(failure)))
                     }
                     ToClient::Heartbeat => {}
-                    ToClient::Goodbye(reason) => return Err(WireError::Refused(reason)),
+                    ToClient::Goodbye { reason, last_started } => {
+                        lock(&self.state).last_sent = last_started;
+                        return Err(WireError::Refused(reason));
+                    }
                 }
             }
             reader.fill().await?;
@@ -194,7 +203,7 @@ impl Shared {
         let cause = state.closed.get_or_insert(cause).clone();
         self.window.close();
         for (id, waiter) in mem::take(&mut state.waiting) {
-            let lost = if id > state.last_sent { Lost::Unsent } else { Lost::Unanswered };
+            let lost = if id > state.last_sent { Lost::unsent } else { Lost::Unanswered };
             let _ = waiter.answer.send(Err(lost(cause.clone())));
         }
     }

@@ -37,11 +37,11 @@ pub(crate) enum WireError {
     Truncated,
     #[error("no answer within {0:?}")]
     Silent(Duration),
-    #[error("a frame of {length} bytes is past the limit of {limit}")]
+    #[error("a frame of {length} bytes, which is past the limit of {limit}")]
     TooLong { length: usize, limit: usize },
     #[error("a damaged frame: its {0} does not match its checksum")]
     Checksum(&'static str),
-    #[error("a frame holds {0}")]
+    #[error("a frame that holds {0}")]
     Undecodable(#[from] DecodeError),
     #[error("it does not speak Quoit's protocol (is this an HTTP port, or another program's?)")]
     NotQuoit,
@@ -49,6 +49,13 @@ pub(crate) enum WireError {
     Version { ours: u16, theirs: u16 },
     #[error("{}", .0.escape_debug())]
     Refused(String),
+}
+
+impl WireError {
+    /// Whether the other side sent what it should not have, and may still be listening.
+    pub(crate) fn is_damage(&self) -> bool {
+        matches!(self, Self::TooLong { .. } | Self::Checksum(_) | Self::Undecodable(_))
+    }
 }
 
 fn checksum(bytes: &[u8]) -> u32 {
@@ -144,6 +151,13 @@ impl FrameReader {
         }
     }
 
+    /// Reads until the other side hangs up.
+    pub(crate) async fn discard_to_end(&mut self) {
+        while self.fill().await.is_ok() {
+            self.buffer.clear();
+        }
+    }
+
     /// The next `N` bytes, which are not framed.
     pub(crate) async fn raw<const N: usize>(&mut self) -> Result<[u8; N], WireError> {
         while self.buffer.len() < N {
@@ -227,6 +241,6 @@ mod tests {
     async fn a_length_past_the_limit_is_refused_from_the_header_alone() {
         let header = frames(&[&"x".repeat(200)])[..HEADER_BYTES].to_vec();
         let error = reader(header).next::<String>(100).await.unwrap_err();
-        assert_eq!(error.to_string(), "a frame of 201 bytes is past the limit of 100");
+        assert_eq!(error.to_string(), "a frame of 201 bytes, which is past the limit of 100");
     }
 }

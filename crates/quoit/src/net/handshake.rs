@@ -20,7 +20,7 @@ const MAGIC: [u8; 6] = *b"quoit\n";
 const VERSION: u16 = 1;
 
 /// A stranger can make a node hold no more than this.
-const HANDSHAKE_BYTES: usize = 1 << 10;
+pub(super) const HANDSHAKE_BYTES: usize = 1 << 10;
 
 /// Enough for a lookup and two round trips across the world, and short enough to try another
 /// address within a request's timeout.

@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
+use quoit_node::Reply;
+use quoit_txn::Failure;
 use serde::{Deserialize, Serialize};
-
-use crate::call::Reply;
 
 /// The most unanswered calls on a connection. It bounds the replies that a node holds for a client
 /// that does not read, and is still enough to fill batches.
@@ -36,9 +36,18 @@ pub(crate) enum ToClient {
     /// The node did not start on the call, so another node may be asked.
     Refused {
         id: CallId,
-        reason: String,
+        failure: Failure,
     },
     Heartbeat,
-    /// The node is about to hang up, for this reason.
-    Goodbye(String),
+    /// The node hangs up. It has answered every call up to `last_started`, and ignores the rest.
+    Goodbye {
+        reason: String,
+        last_started: CallId,
+    },
+}
+
+impl ToClient {
+    pub(super) fn ends_a_call(&self) -> bool {
+        matches!(self, Self::Reply { .. } | Self::Refused { .. })
+    }
 }

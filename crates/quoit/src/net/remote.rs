@@ -4,12 +4,12 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use quoit_core::{Address, ClusterId};
+use quoit_node::{Call, Reply};
 use quoit_txn::{Failure, Unavailable};
 use tokio::time::Instant;
 
 use super::connection::{Connection, Lost};
 use super::handshake::{self, Hello};
-use crate::call::{self, Call, Reply};
 use crate::{Error, ErrorKind, Result, lock};
 
 /// The wait after every address has failed. It is short because a restart is the usual cause.
@@ -20,7 +20,7 @@ pub(crate) struct Remote {
     /// One caller dials while the others wait.
     dialler: tokio::sync::Mutex<Dialler>,
     /// Why the last dial failed.
-    trouble: Mutex<String>,
+    trouble: Mutex<Option<String>>,
     has_choice: bool,
 }
 
@@ -76,15 +76,14 @@ impl Remote {
         let mut now = Instant::now();
         let deadline = now + timeout;
         let mut connection = self.open_connection();
-        let mut cause = "no node answered in time".to_owned();
         loop {
             let Some(open) = connection.take() else {
                 let dialled = tokio::time::timeout_at(deadline, Box::pin(self.reconnect())).await;
-                connection = Some(dialled.map_err(|_| self.unreachable(&cause))?);
+                connection = Some(dialled.map_err(|_| self.unreachable())?);
                 now = Instant::now();
                 continue;
             };
-            cause = match open.call(call, now, deadline).await {
+            let failure = match open.call(call, now, deadline).await {
                 Ok(reply) => {
                     if self.has_choice && is_cut_off(&reply) {
                         self.retire(&open);
@@ -92,14 +91,15 @@ impl Remote {
                     return Ok(reply);
                 }
                 Err(Lost::TooLong(cause)) => return Err(Failure::Invalid(cause)),
-                Err(Lost::Unanswered(cause)) if !call::is_repeatable(call) => {
+                Err(Lost::Unanswered(cause)) if !call.is_repeatable() => {
                     tracing::warn!(%cause, "the outcome of a write is unknown");
                     return Err(Failure::Unknown);
                 }
-                Err(Lost::Unsent(cause) | Lost::Unanswered(cause)) => cause,
+                Err(Lost::Unanswered(cause)) => Failure::Unreachable(cause),
+                Err(Lost::Unsent(failure)) => failure,
             };
             if Instant::now() + REDIAL_PAUSE >= deadline {
-                return Err(Failure::Unreachable(cause));
+                return Err(failure);
             }
             self.retire(&open);
             // A node that is shutting down takes connections, and refuses their calls.
@@ -107,9 +107,8 @@ impl Remote {
         }
     }
 
-    fn unreachable(&self, cause: &str) -> Failure {
-        let trouble = lock(&self.trouble);
-        Failure::Unreachable(if trouble.is_empty() { cause } else { &trouble }.to_owned())
+    fn unreachable(&self) -> Failure {
+        Failure::Unreachable(lock(&self.trouble).clone().unwrap_or("no node answered".into()))
     }
 
     fn open_connection(&self) -> Option<Arc<Connection>> {
@@ -129,11 +128,11 @@ impl Remote {
             }
             match dialler.dial().await {
                 Ok(connection) => {
-                    lock(&self.trouble).clear();
+                    *lock(&self.trouble) = None;
                     *lock(&self.current) = Some(connection.clone());
                     return connection;
                 }
-                Err(trouble) => *lock(&self.trouble) = trouble,
+                Err(trouble) => *lock(&self.trouble) = Some(trouble),
             }
             tokio::time::sleep(REDIAL_PAUSE).await;
         }

@@ -1,11 +1,12 @@
 //! The only place that knows that connections are TCP.
 
 use std::io;
+use std::net::SocketAddr;
 use std::time::Duration;
 
 use quoit_core::Address;
 use socket2::{SockRef, TcpKeepalive};
-use tokio::net::TcpStream;
+use tokio::net::{TcpListener, TcpStream};
 
 use super::frame::Wire;
 use crate::{Error, ErrorKind, Result};
@@ -34,6 +35,23 @@ pub(crate) fn parse_address(text: &str) -> Result<Address> {
             format!("{text:?} is not an address: write host:port, such as 127.0.0.1:7400"),
         )),
     }
+}
+
+/// Listens on `address`. Also gives the address with its real port, which differs if it was 0.
+pub(crate) async fn bind(address: &Address) -> Result<(TcpListener, SocketAddr)> {
+    let bound = TcpListener::bind(address.as_str()).await;
+    bound.and_then(|listener| listener.local_addr().map(|local| (listener, local))).map_err(
+        |cause| {
+            let cause = match cause.kind() {
+                io::ErrorKind::AddrInUse => "the port is already in use".to_owned(),
+                io::ErrorKind::AddrNotAvailable => {
+                    "it is not an address of this machine".to_owned()
+                }
+                _ => cause.to_string(),
+            };
+            Error::new(ErrorKind::Network, format!("cannot listen on {address}: {cause}"))
+        },
+    )
 }
 
 pub(crate) async fn connect(address: &Address) -> io::Result<Wire> {

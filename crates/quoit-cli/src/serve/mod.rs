@@ -1,0 +1,73 @@
+//! `quoit serve`: one node, until it is told to stop.
+
+mod options;
+
+use clap::{ArgMatches, Args, Command, FromArgMatches};
+use quoit::{Builder, Node, internal};
+
+use crate::exit::{Exit, Outcome};
+use crate::logging;
+use crate::signals::Signals;
+use options::Options;
+
+const DEFAULT_DATA: &str = "quoit-data";
+
+/// The flags and variables as they were given, to be laid over the config file.
+pub(crate) struct Serve(ArgMatches);
+
+impl Serve {
+    pub(crate) async fn run(self) -> Outcome {
+        let options = Options::load(&self.0)?;
+        let _logs = logging::start("info", options.log_format.unwrap_or_default())?;
+        options::warn_of_misspelt_variables();
+        let mut signals = Signals::listen()?;
+        let node = internal::launch(builder(&options)).await?;
+        tracing::info!("listening on {}", node.address());
+        tokio::select! {
+            stopped = node.stopped() => return Ok(stopped?),
+            () = signals.next() => tracing::info!("shutting down; a second signal stops at once"),
+        }
+        tokio::select! {
+            done = node.shutdown() => Ok(done?),
+            () = signals.next() => Err(Exit::failed("stopped before the hand-over was done")),
+        }
+    }
+}
+
+fn builder(options: &Options) -> Builder {
+    fn set<T: Clone>(node: Builder, value: &Option<T>, with: fn(Builder, T) -> Builder) -> Builder {
+        value.iter().cloned().fold(node, with)
+    }
+    let mut node = Node::builder().join(&options.join);
+    node = match options.memory {
+        Some(true) => node.in_memory(),
+        _ => node.data_dir(options.data.clone().unwrap_or(DEFAULT_DATA.into())),
+    };
+    node = set(node, &options.listen, Builder::listen);
+    node = set(node, &options.advertise, Builder::advertise);
+    node = set(node, &options.replicas, Builder::replicas);
+    node = set(node, &options.zone, Builder::zone);
+    node = set(node, &options.range_max_bytes, Builder::range_max_bytes);
+    set(node, &options.repair_after, Builder::repair_after)
+}
+
+impl Args for Serve {
+    fn augment_args(command: Command) -> Command {
+        options::with_variables(Options::augment_args(command))
+    }
+
+    fn augment_args_for_update(command: Command) -> Command {
+        Self::augment_args(command)
+    }
+}
+
+impl FromArgMatches for Serve {
+    fn from_arg_matches(matches: &ArgMatches) -> Result<Self, clap::Error> {
+        Ok(Self(matches.clone()))
+    }
+
+    fn update_from_arg_matches(&mut self, matches: &ArgMatches) -> Result<(), clap::Error> {
+        self.0 = matches.clone();
+        Ok(())
+    }
+}

@@ -1,0 +1,193 @@
+//! Runs a node's actors on tokio.
+//!
+//! Each actor has a task ([`runner`]) and a [`mailbox`]. Calls come in at the [`edge`], peer
+//! messages through the [`Transport`], and word of finished syncs from the disk's own thread. The
+//! host decides nothing: all protocol logic is in the actors, which the simulator runs as well.
+
+mod edge;
+mod inboxes;
+mod life;
+mod mailbox;
+mod runner;
+mod storage;
+mod tasks;
+
+use std::sync::{Arc, Mutex, OnceLock};
+use std::time::Duration;
+
+use quoit_core::storage::Batch;
+use quoit_core::{Contact, Zone};
+use quoit_node::{Config, Identity, Origin, Start};
+use quoit_storage::WriterHandle;
+use tokio::sync::watch;
+use tracing::{Instrument, Span};
+
+pub(crate) use edge::Caller;
+use edge::Edge;
+pub(crate) use inboxes::{Inboxes, Sorter};
+use life::Life;
+pub(crate) use life::{End, Phase};
+pub(crate) use mailbox::Mailbox;
+use runner::Clock;
+pub(crate) use storage::{Engine, Storage};
+use tasks::Tasks;
+
+use crate::net::{Charter, Transport};
+use crate::{Error, ErrorKind, Result, lock};
+
+pub(crate) type Input = quoit_node::Input<Caller>;
+
+/// How long a node that shuts down waits for the calls it has taken. After a hand-over they take
+/// milliseconds, unless the cluster is down and they would fail anyway.
+const DRAIN: Duration = Duration::from_secs(2);
+const DRAIN_POLL: Duration = Duration::from_millis(5);
+
+/// Time for a node's goodbyes, and the outcomes of its last transactions, to reach the sockets.
+/// Without them its peers would get to the same state by timeouts.
+const LAST_WORDS: Duration = Duration::from_millis(30);
+
+pub(crate) struct Host {
+    pub(crate) contact: Contact,
+    pub(crate) span: Span,
+    pub(crate) inboxes: Arc<Inboxes>,
+    pub(crate) edge: Edge,
+    pub(crate) transport: Transport,
+    pub(crate) tasks: Tasks,
+    pub(crate) life: Life,
+    /// Each client's connection holds a receiver.
+    pub(crate) sessions: watch::Sender<()>,
+    charter: OnceLock<Charter>,
+    disk: Mutex<Option<WriterHandle>>,
+}
+
+/// What a node must know before its actors can start.
+pub(crate) struct Plan {
+    pub(crate) charter: Charter,
+    /// Matters only to a node without data.
+    pub(crate) origin: Origin,
+    pub(crate) seeds: Vec<Contact>,
+    pub(crate) zone: Zone,
+    pub(crate) config: Config,
+}
+
+pub(crate) fn random() -> Result<u64> {
+    getrandom::u64().map_err(|cause| {
+        Error::new(ErrorKind::Internal, format!("the system gives no random numbers: {cause}"))
+    })
+}
+
+impl Host {
+    /// A node that has yet to [`start`](Self::start). It lasts until it is halted.
+    pub(crate) fn new(contact: Contact, transport: Transport) -> Arc<Self> {
+        let host = Arc::new(Self {
+            span: tracing::info_span!("node", id = %contact.id),
+            contact,
+            inboxes: Arc::new(Inboxes::new()),
+            edge: Edge::new(),
+            transport,
+            tasks: Tasks::new(),
+            life: Life::new(),
+            sessions: watch::Sender::new(()),
+            charter: OnceLock::new(),
+            disk: Mutex::new(None),
+        });
+        tokio::spawn(Undertaker(host.clone()).run().instrument(host.span.clone()));
+        host
+    }
+
+    /// `None` until the actors run.
+    pub(crate) fn charter(&self) -> Option<Charter> {
+        self.charter.get().copied()
+    }
+
+    /// Puts the node's identity on disk, then runs its actors.
+    pub(crate) async fn start(self: &Arc<Self>, storage: Storage, plan: Plan) -> Result<()> {
+        let Storage { mut store, mut writer, identity } = storage;
+        let Plan { charter, origin, seeds, zone, config } = plan;
+        let Contact { id, address } = self.contact.clone();
+        let (clock, seed) = (Clock::start(), random()?);
+        let (actors, synced, writer) = storage::blocking(move || {
+            if identity.is_none() {
+                Identity::create(&mut *store, charter.cluster, id, charter.replicas, origin);
+            }
+            let start = Start { store, address, zone, seeds, config, seed, now: clock.now() };
+            let started = quoit_node::start(start).map_err(storage::fault)?;
+            let first = started.first_batch;
+            let written = writer.as_mut().map_or(Ok(()), |writer| writer.write(first.as_slice()));
+            written.map_err(storage::fault)?;
+            Ok((started.actors, first.map(|batch| batch.id), writer))
+        })
+        .await?;
+        let (inboxes, life) = (self.inboxes.clone(), self.life.clone());
+        let on_synced = move |synced| match synced {
+            Ok(batch) => drop(inboxes.push(Input::Synced(batch))),
+            Err(fault) => life.halt(End::Failed(storage::fault(fault))),
+        };
+        synced.into_iter().map(Ok).for_each(&on_synced);
+        *lock(&self.disk) = writer.map(|writer| writer.spawn(on_synced));
+        // The actors' first messages need it for their handshakes.
+        self.charter.get_or_init(|| charter);
+        for (role, actor) in actors {
+            let span = tracing::info_span!(parent: &self.span, "actor", ?role);
+            self.tasks.spawn(span, runner::run(self.clone(), role, actor, clock));
+        }
+        self.life.enter(Phase::Running);
+        tracing::info!(cluster = %charter.cluster, address = %self.contact.address, "running");
+        Ok(())
+    }
+
+    fn sync(&self, batch: Batch) {
+        if let Some(disk) = &*lock(&self.disk) {
+            disk.submit(batch);
+        }
+    }
+
+    pub(crate) fn is_durable(&self) -> bool {
+        lock(&self.disk).is_some()
+    }
+
+    /// Takes no more calls, gives those it has a moment to end, and halts.
+    pub(crate) async fn finish(&self, end: End) {
+        self.edge.close();
+        self.life.enter(Phase::Draining);
+        let drained = async {
+            self.sessions.closed().await;
+            while !self.edge.is_idle() {
+                tokio::time::sleep(DRAIN_POLL).await;
+            }
+        };
+        if tokio::time::timeout(DRAIN, drained).await.is_err() {
+            tracing::info!("stopping with calls unanswered");
+        }
+        tokio::time::sleep(LAST_WORDS).await;
+        self.life.halt(end);
+    }
+}
+
+/// Clears up after a node that has halted. If the runtime ends first, dropping this does what can
+/// be done without one, so that no caller is left waiting.
+struct Undertaker(Arc<Host>);
+
+impl Undertaker {
+    async fn run(self) {
+        let host = &self.0;
+        host.life.reached(Phase::Halted).await;
+        host.edge.close();
+        host.tasks.end().await;
+        host.inboxes.close();
+        let disk = lock(&host.disk).take();
+        let _ = tokio::task::spawn_blocking(move || drop(disk)).await;
+        tracing::info!("stopped");
+    }
+}
+
+impl Drop for Undertaker {
+    fn drop(&mut self) {
+        let host = &self.0;
+        host.life.halt(End::Asked);
+        host.edge.close();
+        host.inboxes.close();
+        drop(lock(&host.disk).take());
+        host.life.enter(Phase::Closed);
+    }
+}

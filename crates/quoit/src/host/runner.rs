@@ -1,0 +1,123 @@
+//! The task that drives one actor.
+
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::Duration;
+
+use quoit_core::{Actor, Contact, Time};
+use quoit_node::{NodeActor, Output, PeerMessage, Role};
+use tokio::time::Instant;
+
+use super::{Caller, End, Host, Sorter};
+use crate::{Error, ErrorKind};
+
+/// Stands in for "never", which no timer can hold.
+const LONGEST_SLEEP: Duration = Duration::from_secs(60 * 60);
+
+/// The monotonic clock that a node's actors share.
+#[derive(Clone, Copy)]
+pub(super) struct Clock(Instant);
+
+impl Clock {
+    pub(super) fn start() -> Self {
+        Self(Instant::now())
+    }
+
+    pub(super) fn now(self) -> Time {
+        Time::ZERO + self.0.elapsed()
+    }
+
+    fn instant(self, time: Time) -> Instant {
+        self.0 + time.since(Time::ZERO)
+    }
+}
+
+/// Each turn takes all that is waiting, flushes once, and hands the outputs over in batches.
+pub(super) async fn run(host: Arc<Host>, role: Role, mut actor: NodeActor<Caller>, clock: Clock) {
+    let _guard = StopOnPanic(&host, role);
+    let inbox = host.inboxes.of(role);
+    let (mut inputs, mut outputs, mut post) = (Vec::new(), Vec::new(), Post::default());
+    let (mut timer, mut armed) = (pin!(tokio::time::sleep(LONGEST_SLEEP)), Time::NEVER);
+    loop {
+        let now = clock.now();
+        inbox.take(&mut inputs);
+        inputs.drain(..).for_each(|input| actor.handle(now, input, &mut outputs));
+        actor.flush(now, &mut outputs);
+        if let Err(fault) = post.deliver(&host, &mut outputs) {
+            return host.life.halt(End::Failed(fault));
+        }
+        // A timer that rings early costs one empty flush, which is less than moving it each turn.
+        let wake_at = actor.wake_at().min(now + LONGEST_SLEEP);
+        if wake_at < armed || timer.is_elapsed() {
+            armed = wake_at;
+            timer.as_mut().reset(clock.instant(wake_at));
+        }
+        tokio::select! {
+            biased;
+            () = inbox.filled() => {}
+            () = &mut timer => {}
+        }
+    }
+}
+
+/// A node with one actor missing would look alive and answer nothing.
+struct StopOnPanic<'a>(&'a Host, Role);
+
+impl Drop for StopOnPanic<'_> {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            let message = format!("its {:?} actor panicked, which is a bug in Quoit", self.1);
+            self.0.life.halt(End::Failed(Error::new(ErrorKind::Internal, message)));
+        }
+    }
+}
+
+/// Sorts a turn's outputs by where they go. Its buffers last from turn to turn.
+#[derive(Default)]
+struct Post {
+    inputs: Sorter,
+    parcels: Vec<(Contact, Vec<PeerMessage>)>,
+    spare: Vec<Vec<PeerMessage>>,
+}
+
+impl Post {
+    fn deliver(
+        &mut self,
+        host: &Arc<Host>,
+        outputs: &mut Vec<Output<Caller>>,
+    ) -> Result<(), Error> {
+        // The outputs before a fault may rest on the read that failed.
+        if let Some(Output::Stop(fault)) = outputs.iter().find(|it| matches!(it, Output::Stop(_))) {
+            return Err(Error::new(ErrorKind::Storage, fault));
+        }
+        for output in outputs.drain(..) {
+            match output {
+                Output::Send { to, message } => self.parcel(to).push(message),
+                Output::Local(input) => self.inputs.add(input, 0),
+                Output::Reply { to, reply } => to.answer(reply),
+                Output::Sync(batch) => host.sync(batch),
+                Output::Left => {
+                    let leaver = host.clone();
+                    host.tasks
+                        .spawn(host.span.clone(), async move { leaver.finish(End::Left).await });
+                }
+                Output::Applied { .. } | Output::Stop(_) => {}
+            }
+        }
+        self.inputs.push(&host.inboxes);
+        for (to, mut messages) in self.parcels.drain(..) {
+            host.transport.send(host, &to, &mut messages, &mut self.inputs);
+            self.spare.push(messages);
+        }
+        Ok(())
+    }
+
+    fn parcel(&mut self, to: Contact) -> &mut Vec<PeerMessage> {
+        let place = self.parcels.iter().position(|(known, _)| known.id == to.id);
+        let place = place.unwrap_or_else(|| {
+            self.parcels.push((to, self.spare.pop().unwrap_or_default()));
+            self.parcels.len() - 1
+        });
+        &mut self.parcels[place].1
+    }
+}

@@ -1,0 +1,55 @@
+//! Opening a node's storage.
+
+use std::path::PathBuf;
+
+use quoit_core::storage::Store;
+use quoit_node::Identity;
+use quoit_storage::{Disk, DiskOptions, DiskWriter, MemoryStore};
+
+use crate::{Error, ErrorKind, Result};
+
+/// Where a node keeps its data.
+#[derive(Clone, Debug)]
+pub(crate) enum Engine {
+    Memory,
+    Disk(PathBuf),
+}
+
+pub(crate) struct Storage {
+    pub(super) store: Box<dyn Store>,
+    pub(super) writer: Option<DiskWriter>,
+    /// `None` if there is no data yet.
+    pub(crate) identity: Option<Identity>,
+}
+
+impl Storage {
+    pub(crate) async fn open(engine: Engine) -> Result<Self> {
+        blocking(move || {
+            let (store, writer): (Box<dyn Store>, _) = match engine {
+                Engine::Memory => (Box::new(MemoryStore::new()), None),
+                Engine::Disk(dir) => {
+                    let (store, writer) = Disk::open(dir, DiskOptions::default()).map_err(fault)?;
+                    (Box::new(store), Some(writer))
+                }
+            };
+            let identity = Identity::load(store.view());
+            // An identity that cannot be read must not pass for an empty folder.
+            store.fault().map_or(Ok(()), Err).map_err(fault)?;
+            Ok(Self { store, writer, identity })
+        })
+        .await
+    }
+}
+
+pub(super) fn fault(cause: impl std::fmt::Display) -> Error {
+    Error::new(ErrorKind::Storage, cause)
+}
+
+/// Runs `work`, which waits for a disk, off the runtime's workers.
+pub(super) async fn blocking<T: Send + 'static>(
+    work: impl FnOnce() -> Result<T> + Send + 'static,
+) -> Result<T> {
+    let span = tracing::Span::current();
+    let done = tokio::task::spawn_blocking(move || span.in_scope(work)).await;
+    done.unwrap_or_else(|cause| Err(Error::new(ErrorKind::Internal, cause)))
+}

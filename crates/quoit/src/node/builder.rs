@@ -1,0 +1,288 @@
+//! A node's settings, and its way from them into a cluster.
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use quoit_core::limits::MAX_REPLICAS;
+use quoit_core::{Address, ClusterId, Contact, NodeId};
+use quoit_node::{Config, Origin};
+use tracing::Instrument;
+
+use crate::host::{End, Engine, Host, Input, Phase, Plan, Storage, random};
+use crate::net::{self, Charter, InProcess, Partition, Transport};
+use crate::{Error, ErrorKind, Node, Result};
+
+const DEFAULT_LISTEN: &str = "127.0.0.1:7400";
+const DEFAULT_REPLICAS: u8 = 3;
+
+/// A zone's name travels with every piece of gossip about the node.
+const ZONE_BYTES: usize = 64;
+
+/// A smaller range would spend more on its log than on its keys.
+const SMALLEST_RANGE_BYTES: u64 = 1 << 10;
+
+/// The settings of a [`Node`]. Either [`data_dir`](Self::data_dir) or
+/// [`in_memory`](Self::in_memory) is required.
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct Builder {
+    engine: Option<Engine>,
+    listen: Option<String>,
+    advertise: Option<String>,
+    join: Vec<String>,
+    replicas: Option<u8>,
+    zone: String,
+    config: Config,
+    pub(super) partition: Option<Arc<Partition>>,
+}
+
+fn bad(message: impl std::fmt::Display) -> Error {
+    Error::new(ErrorKind::Config, message)
+}
+
+impl Builder {
+    pub(super) fn new() -> Self {
+        Self {
+            engine: None,
+            listen: None,
+            advertise: None,
+            join: Vec::new(),
+            replicas: None,
+            zone: String::new(),
+            config: Config::default(),
+            partition: None,
+        }
+    }
+
+    /// Keeps the node's data in this folder, which is created if need be. A write is acknowledged
+    /// once a majority of its replicas have synced it.
+    pub fn data_dir(self, dir: impl Into<PathBuf>) -> Self {
+        Self { engine: Some(Engine::Disk(dir.into())), ..self }
+    }
+
+    /// Keeps the node's data in memory only. Each start is then a new node.
+    pub fn in_memory(self) -> Self {
+        Self { engine: Some(Engine::Memory), ..self }
+    }
+
+    /// Where to listen for nodes and clients, as `host:port`. The default is `127.0.0.1:7400`.
+    /// Port 0 picks a free one, which [`Node::address`] tells.
+    pub fn listen(self, address: impl Into<String>) -> Self {
+        Self { listen: Some(address.into()), ..self }
+    }
+
+    /// Where other nodes reach this one, if not where it listens.
+    pub fn advertise(self, address: impl Into<String>) -> Self {
+        Self { advertise: Some(address.into()), ..self }
+    }
+
+    /// Addresses of nodes of the cluster to join.
+    ///
+    /// Without data and without these, a node founds a cluster. With these it never does. With
+    /// data it rejoins as itself, and these are only more addresses to try.
+    pub fn join(mut self, addresses: impl IntoIterator<Item = impl Into<String>>) -> Self {
+        self.join.extend(addresses.into_iter().map(Into::into));
+        self
+    }
+
+    /// How many nodes keep each key, from 1 to 7. The default is 3. The founder's value holds for
+    /// the life of the cluster.
+    pub fn replicas(self, replicas: u8) -> Self {
+        Self { replicas: Some(replicas), ..self }
+    }
+
+    /// Names the nodes that may fail together with this one, such as a rack. A key's replicas go to
+    /// different zones where there are enough.
+    pub fn zone(self, zone: impl Into<String>) -> Self {
+        Self { zone: zone.into(), ..self }
+    }
+
+    /// The size at which a range of keys is split in two, from 1 KiB to 256 MiB. The default is
+    /// 16 MiB.
+    pub fn range_max_bytes(mut self, bytes: u64) -> Self {
+        self.config.ranges.range_max_bytes = bytes;
+        self
+    }
+
+    /// How long a node may be silent before its replicas are rebuilt elsewhere. The default is 60 s.
+    pub fn repair_after(mut self, silence: Duration) -> Self {
+        self.config.ranges.repair_after = silence;
+        self
+    }
+
+    /// Starts the node on the current tokio runtime.
+    ///
+    /// A node without data that is to [join](Self::join) waits here until one of the addresses
+    /// answers, and logs why none does. Calls can be made at once; [`Node::ready`] waits until the
+    /// node has caught up.
+    pub async fn start(self) -> Result<Node> {
+        self.launch().await?.running().await
+    }
+
+    /// Starts a whole cluster of `nodes` in this process, for tests and benchmarks, and waits until
+    /// every key has its replicas.
+    ///
+    /// The nodes run the same protocols as over TCP but open no port, so no address may be set.
+    /// With a [`data_dir`](Self::data_dir), each node gets a numbered folder in it.
+    ///
+    /// ```
+    /// # #[tokio::main] async fn main() -> quoit::Result<()> {
+    /// let nodes = quoit::Node::builder().in_memory().start_in_process(3).await?;
+    /// nodes[0].client().put("answer", &42).await?;
+    /// assert_eq!(nodes[2].client().get("answer").await?, Some(42));
+    /// # Ok(()) }
+    /// ```
+    pub async fn start_in_process(self, nodes: usize) -> Result<Vec<Node>> {
+        let engine = self.check()?;
+        if self.listen.is_some() || self.advertise.is_some() || !self.join.is_empty() {
+            return Err(bad("nodes in one process take no address to listen on or to join"));
+        }
+        if nodes == 0 {
+            return Err(bad("a cluster needs at least one node"));
+        }
+        let (network, mut started) = (Arc::<InProcess>::default(), Vec::<Node>::new());
+        for number in 1..=nodes {
+            let storage = Storage::open(match &engine {
+                Engine::Memory => Engine::Memory,
+                Engine::Disk(dir) => Engine::Disk(dir.join(number.to_string())),
+            });
+            let storage = storage.await?;
+            let address = format!("in-process:{number}").as_str().into();
+            let node = new_node(&storage, address, Transport::in_process(network.clone()))?;
+            network.add(&node.host);
+            let first = started.first().map(|first| &first.host);
+            let found = first.and_then(|it| Some((it.charter()?, vec![it.contact.clone()])));
+            let plan = self.plan(&storage, found)?;
+            node.host.start(storage, plan).instrument(node.host.span.clone()).await?;
+            started.push(node);
+        }
+        super::settled(&started[0].client(), nodes).await?;
+        Ok(started)
+    }
+
+    /// Opens the port and the data, and leaves the rest of the start to a task.
+    pub(crate) async fn launch(self) -> Result<Node> {
+        let engine = self.check()?;
+        let listen = net::parse_address(self.listen.as_deref().unwrap_or(DEFAULT_LISTEN))?;
+        let join = self.join.iter().map(|address| net::parse_address(address));
+        let join = join.collect::<Result<Vec<_>>>()?;
+        // The port comes first: a start that fails on it must not have made a data folder.
+        let (listener, bound) = net::bind(&listen).await?;
+        let address = self.address(&listen, bound)?;
+        let storage = Storage::open(engine).await?;
+        let node = new_node(&storage, address, Transport::tcp(self.partition.clone()))?;
+        let host = node.host.clone();
+        host.tasks.spawn(host.span.clone(), net::listen(host.clone(), listener));
+        node.host.tasks.spawn(host.span.clone(), async move {
+            if let Err(error) = self.enter_cluster(&host, storage, &join).await {
+                host.life.halt(End::Failed(error));
+            }
+        });
+        Ok(node)
+    }
+
+    fn check(&self) -> Result<Engine> {
+        if let Some(replicas) = self.replicas.filter(|count| !(1..=MAX_REPLICAS).contains(count)) {
+            return Err(bad(format!("replicas is {replicas}; it must be 1 to {MAX_REPLICAS}")));
+        }
+        if self.zone.len() > ZONE_BYTES {
+            let bytes = self.zone.len();
+            return Err(bad(format!(
+                "the zone's name is {bytes} bytes; the limit is {ZONE_BYTES}"
+            )));
+        }
+        let bytes = self.config.ranges.range_max_bytes;
+        if !(SMALLEST_RANGE_BYTES..=quoit_replication::Config::LARGEST_RANGE_BYTES).contains(&bytes)
+        {
+            return Err(bad(format!("range-max-bytes is {bytes}; it must be 1 KiB to 256 MiB")));
+        }
+        match &self.engine {
+            Some(Engine::Disk(dir)) if dir.as_os_str().is_empty() => {
+                Err(bad("the data folder's name is empty"))
+            }
+            Some(engine) => Ok(engine.clone()),
+            None => Err(bad("say where the node keeps its data: data_dir(..) or in_memory()")),
+        }
+    }
+
+    /// The address to give to other nodes.
+    fn address(&self, listen: &Address, bound: SocketAddr) -> Result<Address> {
+        let address = match (&self.advertise, listen.as_str().rsplit_once(':')) {
+            (Some(address), _) => address.clone(),
+            (None, Some((host, _))) => format!("{host}:{}", bound.port()),
+            (None, None) => bound.to_string(),
+        };
+        let address = net::parse_address(&address)?;
+        let is_wildcard =
+            address.as_str().parse().is_ok_and(|it: SocketAddr| it.ip().is_unspecified());
+        if is_wildcard || address.as_str().ends_with(":0") {
+            return Err(bad(format!("other nodes cannot dial {address}: advertise one they can")));
+        }
+        Ok(address)
+    }
+
+    async fn enter_cluster(
+        &self,
+        host: &Arc<Host>,
+        storage: Storage,
+        join: &[Address],
+    ) -> Result<()> {
+        let cluster = storage.identity.as_ref().map(|identity| identity.cluster);
+        let mut found = None;
+        if cluster.is_none() && !join.is_empty() {
+            found = Some(net::search(host, join, None).await);
+        }
+        let plan = self.plan(&storage, found)?;
+        host.start(storage, plan).await?;
+        if cluster.is_some() && !join.is_empty() {
+            for node in net::search(host, join, cluster).await.1 {
+                host.inboxes.push(Input::Introduce(node));
+            }
+        }
+        Ok(())
+    }
+
+    /// `found` is the cluster that answered, and its nodes.
+    fn plan(&self, storage: &Storage, found: Option<(Charter, Vec<Contact>)>) -> Result<Plan> {
+        let stored = storage.identity.as_ref();
+        let stored = stored.map(|it| Charter { cluster: it.cluster, replicas: it.replicas });
+        let (found, seeds) = found.unzip();
+        let (charter, origin) = match (stored, found) {
+            (Some(ours), Some(theirs)) if ours != theirs => {
+                return Err(bad("the data folders belong to different clusters"));
+            }
+            (Some(charter), _) | (_, Some(charter)) => (charter, Origin::Joiner),
+            (None, None) => {
+                tracing::info!("founding a new cluster");
+                let replicas = self.replicas.unwrap_or(DEFAULT_REPLICAS);
+                (Charter { cluster: ClusterId(random()?), replicas }, Origin::Founder)
+            }
+        };
+        if let Some(asked) = self.replicas.filter(|&asked| asked != charter.replicas) {
+            let kept = charter.replicas;
+            tracing::warn!("ignoring replicas = {asked}: the cluster was founded with {kept}");
+        }
+        let (zone, config) = (self.zone.as_str().into(), self.config.clone());
+        Ok(Plan { charter, origin, seeds: seeds.unwrap_or_default(), zone, config })
+    }
+}
+
+fn new_node(storage: &Storage, address: Address, transport: Transport) -> Result<Node> {
+    let id = match &storage.identity {
+        Some(identity) => identity.node,
+        None => NodeId(random()?),
+    };
+    Ok(Node { host: Host::new(Contact { id, address }, transport) })
+}
+
+impl Node {
+    async fn running(self) -> Result<Self> {
+        self.host.life.reached(Phase::Running).await;
+        if self.host.life.end().is_some() {
+            self.stopped().await?;
+        }
+        Ok(self)
+    }
+}

@@ -1,0 +1,165 @@
+//! A node in this process.
+
+mod builder;
+pub(crate) mod local_cluster;
+
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use quoit_node::MonitorCall;
+use quoit_node::status::RangeStatus;
+use tokio::time::Instant;
+
+pub use self::builder::Builder;
+use crate::client::Route;
+use crate::host::{End, Host, Phase};
+use crate::{Client, Error, ErrorKind, Result, internal};
+
+/// How often a node that is waited for is asked again.
+const POLL: Duration = Duration::from_millis(50);
+
+/// Leads move within a few heartbeats, or not at all.
+const LEAD_HAND_OVER: Duration = Duration::from_secs(5);
+
+/// A node in memory copies all that it holds. This is less than the 90 s that systemd allows.
+const DATA_HAND_OVER: Duration = Duration::from_secs(60);
+
+/// Nodes started together settle within seconds, unless something is wrong.
+const SETTLING: Duration = Duration::from_secs(60);
+
+/// One member of a cluster, running on the tokio runtime that started it.
+///
+/// Dropping it stops the node at once, as a crash would, and its clients then fail. Prefer
+/// [`shutdown`](Self::shutdown).
+#[must_use = "dropping a node stops it"]
+pub struct Node {
+    pub(crate) host: Arc<Host>,
+}
+
+impl Node {
+    /// The settings of a new node.
+    pub fn builder() -> Builder {
+        Builder::new()
+    }
+
+    /// A client whose calls go to this node without a socket.
+    pub fn client(&self) -> Client {
+        Client::new(Route::Embedded(self.host.clone()))
+    }
+
+    /// The node's id, as status and logs show it.
+    pub fn id(&self) -> String {
+        self.host.contact.id.to_string()
+    }
+
+    /// Where other nodes and remote clients reach it.
+    pub fn address(&self) -> &str {
+        self.host.contact.address.as_str()
+    }
+
+    /// Succeeds if the node can serve reads and writes and its replicas are current, and else says
+    /// why not. It takes 2 s at most.
+    ///
+    /// After a start it fails until no range counts on an earlier node at the same address. So in
+    /// a rolling restart, the next node may be stopped once this succeeds.
+    pub async fn health(&self) -> Result<()> {
+        internal::health(&self.client()).await
+    }
+
+    /// Waits until [`health`](Self::health) succeeds, however long that takes. It fails only if
+    /// the node stops.
+    pub async fn ready(&self) -> Result<()> {
+        while let Err(reason) = self.health().await {
+            if self.host.life.end().is_some() {
+                return self.stopped().await.and(Err(reason));
+            }
+            tracing::debug!(parent: &self.host.span, %reason, "not ready");
+            tokio::time::sleep(POLL).await;
+        }
+        Ok(())
+    }
+
+    /// Hands over to other nodes, answers the calls under way, and stops.
+    ///
+    /// A node with a data folder gives up its leadership, and is expected back. A node in memory
+    /// gives away its data. The node stops even if this fails, which it does when other nodes
+    /// stay and could not take over.
+    pub async fn shutdown(&self) -> Result<()> {
+        let host = &self.host;
+        let mut handed_over = Ok(());
+        if host.charter().is_some() && host.life.end().is_none() {
+            let timeout = if host.is_durable() { LEAD_HAND_OVER } else { DATA_HAND_OVER };
+            let call = self.client().with_timeout(timeout);
+            handed_over = call.door.monitor(MonitorCall::HandOver).await.map(drop);
+        }
+        host.finish(End::Asked).await;
+        self.stopped().await?;
+        let unfinished = |why| format!("the node stopped without a full hand-over: {why}");
+        handed_over.map_err(|why| Error::new(ErrorKind::Unavailable, unfinished(why)))
+    }
+
+    /// Takes the node out of the cluster for good: gives all its replicas to other nodes, then
+    /// stops it. With no node to spare, the ranges go on with one replica fewer.
+    ///
+    /// It fails with the reason if leaving would cost a range its majority, or is not done within
+    /// `timeout`. The node then stays, and goes on serving.
+    pub async fn leave(&self, timeout: Duration) -> Result<()> {
+        let call = MonitorCall::Leave(self.host.contact.id);
+        self.client().with_timeout(timeout).door.monitor(call).await?;
+        self.stopped().await
+    }
+
+    /// Waits until the node has stopped, and its port and its data folder are free. An error says
+    /// why it stopped by itself, as when its disk is full.
+    pub fn stopped(&self) -> impl Future<Output = Result<()>> + Send + use<> {
+        let life = self.host.life.clone();
+        async move {
+            life.reached(Phase::Closed).await;
+            match life.end() {
+                Some(End::Failed(error)) => Err(error.clone()),
+                _ => Ok(()),
+            }
+        }
+    }
+}
+
+impl Drop for Node {
+    fn drop(&mut self) {
+        self.host.life.halt(End::Dropped);
+    }
+}
+
+impl fmt::Debug for Node {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let contact = &self.host.contact;
+        f.debug_struct("Node").field("id", &contact.id).field("address", &self.address()).finish()
+    }
+}
+
+/// Waits until a cluster of `nodes` is one ring, and every range has a leader and its replicas.
+async fn settled(client: &Client, nodes: usize) -> Result<()> {
+    let deadline = Instant::now() + SETTLING;
+    loop {
+        let status = internal::cluster_status(client).await?;
+        let is_whole = |range: &RangeStatus| {
+            let members = range.voters.len() + range.learners.len();
+            range.leader.is_some() && members >= nodes.min(status.replicas.into())
+        };
+        let knows_a_neighbour =
+            status.live_nodes.iter().all(|it| nodes == 1 || !it.successors.is_empty());
+        if (status.nodes, status.unavailable, status.moving) == (nodes as u64, 0, 0)
+            && knows_a_neighbour
+            && status.range_list.iter().all(is_whole)
+        {
+            return Ok(());
+        }
+        if Instant::now() >= deadline {
+            let (found, problems) = (status.nodes, status.problems.join("; "));
+            let message =
+                format!("the cluster does not settle, with {found} of {nodes} nodes: {problems}");
+            return Err(Error::new(ErrorKind::Unavailable, message));
+        }
+        tokio::time::sleep(POLL).await;
+    }
+}
