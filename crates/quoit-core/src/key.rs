@@ -123,7 +123,7 @@ pub enum Direction {
 }
 
 /// The keys from `start` up to, but without, `end`.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Span {
     /// The first key.
     pub start: Key,

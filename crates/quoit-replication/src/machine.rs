@@ -68,6 +68,9 @@ pub trait Machine: Sized {
     /// The key that a request is about, for finding where the load lies.
     fn key_of(request: &Self::Request) -> &Key;
 
+    /// The bytes of keys and values in a request.
+    fn request_bytes(request: &Self::Request) -> usize;
+
     /// The bytes of keys and values in an answer.
     fn answer_bytes(answer: &Self::Answer) -> usize;
 

@@ -79,8 +79,10 @@ pub(crate) enum Read {
         limit: u32,
         claim: Option<Claim>,
     },
-    /// Confirms that the checks have held ever since they were read, and ends `age`'s claims.
+    /// Confirms that the checks have held ever since they were read, and ends `age`'s claims. If
+    /// they are all that the transaction read, it is enough that they hold now.
     Validate {
+        is_whole: bool,
         work: Arc<Work>,
         age: Age,
     },
@@ -156,6 +158,17 @@ pub(crate) enum Ask {
         key: Key,
         mark: Mark,
     },
+}
+
+impl Ask {
+    pub(crate) fn bytes(&self) -> usize {
+        match self {
+            Self::Read(read) => read.bytes(),
+            Self::Vote(part) => part.bytes(),
+            Self::ReadPinned { span, .. } => span_bytes(span),
+            Self::Step { anchor: key, .. } | Self::Remind { key, .. } => key.as_bytes().len(),
+        }
+    }
 }
 
 /// From a manager to a participant.

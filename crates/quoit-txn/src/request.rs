@@ -256,8 +256,10 @@ fn validate_commit(checks: &[Check], ops: &[Op]) -> Result<(), Failure> {
     if uses > USES_PER_KEY * limit.max() {
         limit.check(uses)?;
     } else if uses > limit.max() {
-        let keys = checks.iter().map(Check::first_key).chain(ops.iter().map(Op::key));
-        limit.check(keys.collect::<BTreeSet<_>>().len())?;
+        let (spans, keys): (Vec<_>, Vec<_>) =
+            checks.iter().partition(|check| matches!(check, Check::Span { .. }));
+        let keys = keys.into_iter().map(Check::first_key).chain(ops.iter().map(Op::key));
+        limit.check(spans.len() + keys.collect::<BTreeSet<_>>().len())?;
     }
     ops.iter().try_for_each(Op::validate)?;
     let bytes = checks.iter().map(Check::bytes).chain(ops.iter().map(Op::bytes));

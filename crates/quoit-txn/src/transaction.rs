@@ -60,6 +60,7 @@ struct Draft {
     ops: Vec<Op>,
     keys: BTreeMap<Key, Uses>,
     spans: usize,
+    has_outside_check: bool,
     bytes: usize,
 }
 
@@ -100,7 +101,7 @@ impl Transaction {
                 return Err(wrong_answer());
             };
             let seen = entry.as_ref().map_or(Seen::Absent(as_of), |it| Seen::Present(it.version));
-            self.require(Check::Key { key: key.clone(), seen })?;
+            self.depend_on(Check::Key { key: key.clone(), seen })?;
             stored = entry;
         }
         self.draft.edit(key, stored)
@@ -148,15 +149,24 @@ impl Transaction {
         match self.port.call(request).await? {
             Response::Page(page) if !page.covered.is_empty() => {
                 let count = u32::try_from(page.items.len()).ok();
-                self.require(Check::Span { span: page.covered.clone(), as_of: page.as_of, count })?;
+                self.depend_on(Check::Span {
+                    span: page.covered.clone(),
+                    as_of: page.as_of,
+                    count,
+                })?;
                 Ok(page)
             }
             _ => Err(wrong_answer()),
         }
     }
 
-    /// Makes the commit depend on a read, perhaps one made elsewhere.
+    /// Makes the commit depend on a read that was made elsewhere.
     pub fn require(&mut self, check: Check) -> Result<(), Failure> {
+        self.draft.has_outside_check = true;
+        self.depend_on(check)
+    }
+
+    fn depend_on(&mut self, check: Check) -> Result<(), Failure> {
         let draft = &mut self.draft;
         match &check {
             Check::Key { key, seen } => {
@@ -184,7 +194,8 @@ impl Transaction {
         op.validate()?;
         let draft = &mut self.draft;
         let last = draft.ops_on(op.key()).last();
-        let replaced = last.filter(|(_, last)| op.overwrites() && matches!(last, Op::Put { .. }));
+        let replaced =
+            last.filter(|(_, last)| matches!((last, &op), (Op::Put { .. }, Op::Put { .. })));
         if let Some((place, old_bytes)) = replaced.map(|(place, old)| (place, old.bytes())) {
             Limit::TransactionBytes.check(draft.bytes - old_bytes + op.bytes())?;
             draft.bytes = draft.bytes - old_bytes + op.bytes();
@@ -199,11 +210,14 @@ impl Transaction {
 
     /// Runs the operations, if every read still holds.
     pub async fn commit(&mut self) -> Result<Outcome, Failure> {
+        if self.draft.ops.is_empty() {
+            return self.validate().await.map(|()| Outcome::default());
+        }
         let Draft { checks, ops, .. } = std::mem::take(&mut self.draft);
         let may_be_rejected = !ops.iter().all(Op::overwrites);
         let kept = if may_be_rejected { checks.clone() } else { Vec::new() };
         let result = self.send(checks, ops).await;
-        if matches!(result, Err(Failure::Rejected { .. })) {
+        if matches!(result, Err(Failure::Rejected { .. })) && !kept.is_empty() {
             // The operation may have been chosen because of a stale read in another range.
             self.send(kept, Vec::new()).await?;
         }
@@ -212,15 +226,15 @@ impl Transaction {
 
     /// Drops the operations, and confirms that the reads were one consistent state.
     pub async fn validate(&mut self) -> Result<(), Failure> {
-        let checks = std::mem::take(&mut self.draft).checks;
+        let Draft { checks, has_outside_check, .. } = std::mem::take(&mut self.draft);
+        // A single read is consistent by itself. It is sent all the same to give up a claim.
+        if checks.len() <= usize::from(!has_outside_check && self.claim().is_none()) {
+            return Ok(());
+        }
         self.send(checks, Vec::new()).await.map(drop)
     }
 
     async fn send(&mut self, checks: Vec<Check>, ops: Vec<Op>) -> Result<Outcome, Failure> {
-        // A single read is consistent by itself. It is sent all the same to give up a claim.
-        if ops.is_empty() && checks.len() <= usize::from(self.claim().is_none()) {
-            return Ok(Outcome::default());
-        }
         match self.port.call(Request::Commit { checks, ops, age: self.age }).await {
             Ok(Response::Committed(outcome)) => Ok(outcome),
             Ok(_) => Err(Failure::Unknown),

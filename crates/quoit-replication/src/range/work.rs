@@ -11,7 +11,7 @@ use crate::{Caller, Machine};
 /// An entry stops taking commands at this size.
 const ENTRY_BYTES: usize = 1 << 20;
 
-/// New requests are turned away while this much waits for the log, or this many reads wait.
+/// New requests are turned away while this much waits for the log or for a round, or this many reads.
 const QUEUE_BYTES: usize = 16 << 20;
 const QUEUE_READS: usize = 16_384;
 
@@ -28,6 +28,7 @@ pub(crate) struct Work<M: Machine> {
     reads: VecDeque<(Round, Caller, M::Request)>,
     /// Reads that first wait until this many commands are applied.
     later_reads: VecDeque<(u64, Caller, M::Request)>,
+    read_bytes: usize,
     pub(crate) redirected: Vec<Caller>,
 }
 
@@ -42,6 +43,7 @@ impl<M: Machine> Default for Work<M> {
             new_reads: Vec::new(),
             reads: VecDeque::new(),
             later_reads: VecDeque::new(),
+            read_bytes: 0,
             redirected: Vec::new(),
         }
     }
@@ -49,7 +51,7 @@ impl<M: Machine> Default for Work<M> {
 
 impl<M: Machine> Work<M> {
     pub(crate) fn is_full(&self) -> bool {
-        self.queued_bytes >= QUEUE_BYTES
+        self.queued_bytes.max(self.read_bytes) >= QUEUE_BYTES
             || self.new_reads.len() + self.reads.len() + self.later_reads.len() >= QUEUE_READS
     }
 
@@ -60,10 +62,12 @@ impl<M: Machine> Work<M> {
     }
 
     pub(crate) fn queue_read(&mut self, caller: Caller, request: M::Request) {
+        self.read_bytes += M::request_bytes(&request);
         self.new_reads.push((caller, request));
     }
 
     pub(crate) fn queue_read_after_writes(&mut self, caller: Caller, request: M::Request) {
+        self.read_bytes += M::request_bytes(&request);
         self.later_reads.push_back((self.queued_count, caller, request));
     }
 
@@ -105,8 +109,9 @@ impl<M: Machine> Work<M> {
     }
 
     pub(crate) fn next_read(&mut self, confirmed: Round) -> Option<(Caller, M::Request)> {
-        let read = self.reads.pop_front_if(|(round, ..)| *round <= confirmed);
-        read.map(|(_, caller, request)| (caller, request))
+        let (_, caller, request) = self.reads.pop_front_if(|(round, ..)| *round <= confirmed)?;
+        self.read_bytes -= M::request_bytes(&request);
+        Some((caller, request))
     }
 
     /// Drops everything, and redirects its callers.

@@ -20,10 +20,7 @@ const AT_ONCE: usize = 4;
 /// A transfer that makes no progress for this many ticks is given up, and begins again if needed.
 const PATIENCE_TICKS: u32 = 20;
 
-/// An unanswered offer is given up sooner: it is cheap to make again.
-const OFFER_TICKS: u32 = 3;
-
-/// A piece is asked for again after this many ticks.
+/// An offer is repeated, and a piece asked for again, after this many ticks.
 const RETRY_TICKS: u32 = 3;
 
 /// What all incoming snapshots may hold. One alone may be larger than any range should be.
@@ -34,11 +31,14 @@ const LARGEST_SNAPSHOT_BYTES: usize = 4 * Config::LARGEST_RANGE_BYTES as usize;
 pub(super) struct Transfers {
     outgoing: BTreeMap<TransferId, Outgoing>,
     incoming: BTreeMap<TransferId, Incoming>,
+    /// The ticks since a range's snapshot was sent. Its receiver has yet to ask for the log after it.
+    sent: BTreeMap<RangeId, u32>,
 }
 
 struct Outgoing {
     range: RangeId,
     to: Contact,
+    snapshot: Box<Snapshot>,
     view: Box<dyn View>,
     /// The piece last sent, where it began and where it ended.
     piece: Option<u32>,
@@ -64,15 +64,23 @@ struct Incoming {
 }
 
 impl Transfers {
+    /// Whether a snapshot of `range` is on its way, or has only just arrived.
     pub(super) fn is_sending(&self, range: RangeId) -> bool {
-        self.outgoing.values().any(|outgoing| outgoing.range == range)
+        self.sent.contains_key(&range)
+            || self.outgoing.values().any(|outgoing| outgoing.range == range)
     }
 
     pub(super) fn tick<M: Machine>(&mut self, env: &mut Env<M>) {
-        self.outgoing.retain(|_, outgoing| {
+        self.sent.retain(|_, ticks| {
+            *ticks += 1;
+            *ticks < PATIENCE_TICKS
+        });
+        self.outgoing.retain(|&id, outgoing| {
             outgoing.idle_ticks += 1;
-            outgoing.idle_ticks
-                < if outgoing.piece.is_some() { PATIENCE_TICKS } else { OFFER_TICKS }
+            if outgoing.piece.is_none() && outgoing.idle_ticks.is_multiple_of(RETRY_TICKS) {
+                env.post_transfer(&outgoing.to, id, Transfer::Offer(outgoing.snapshot.clone()));
+            }
+            outgoing.idle_ticks < PATIENCE_TICKS
         });
         self.incoming.retain(|&id, incoming| {
             incoming.idle_ticks += 1;
@@ -130,7 +138,7 @@ fn take(
 impl<M: Machine> Ranges<M> {
     /// Any replica may send its state, leader or not: it holds only what was chosen.
     pub(super) fn offer_snapshot(&mut self, id: RangeId, to: &Contact) {
-        let outgoing = &mut self.transfers.outgoing;
+        let outgoing = &self.transfers.outgoing;
         let is_under_way = outgoing.values().any(|it| it.range == id && it.to.id == to.id);
         let Some(range) = self.ranges.get_mut(&id) else { return };
         if is_under_way || outgoing.len() >= AT_ONCE || range.descriptor().member(to.id).is_none() {
@@ -146,11 +154,11 @@ impl<M: Machine> Ranges<M> {
         let (machine, data) = (MachineTable(id).span(), range.descriptor().span.clone());
         let rest = Cursor { machine: Some(machine), data: Some(data) };
         let (transfer, view) = (TransferId(self.env.random.random()), self.env.store.snapshot());
-        let from = rest.clone();
+        let (to, snapshot, from) = (to.clone(), Box::new(snapshot), rest.clone());
+        self.env.post_transfer(&to, transfer, Transfer::Offer(snapshot.clone()));
         let sending =
-            Outgoing { range: id, to: to.clone(), view, piece: None, from, rest, idle_ticks: 0 };
-        outgoing.insert(transfer, sending);
-        self.env.post_transfer(to, transfer, Transfer::Offer(Box::new(snapshot)));
+            Outgoing { range: id, to, snapshot, view, piece: None, from, rest, idle_ticks: 0 };
+        self.transfers.outgoing.insert(transfer, sending);
     }
 
     pub(super) fn on_transfer(&mut self, from: &Contact, id: TransferId, message: Transfer) {
@@ -164,7 +172,8 @@ impl<M: Machine> Ranges<M> {
                 self.on_piece(id, piece, Contents { machine, data }, is_last)
             }
             Transfer::Done => {
-                self.transfers.outgoing.remove(&id);
+                let sent = self.transfers.outgoing.remove(&id).filter(|it| it.piece.is_some());
+                self.transfers.sent.extend(sent.map(|sent| (sent.range, 0)));
                 self.transfers.incoming.remove(&id);
                 None
             }

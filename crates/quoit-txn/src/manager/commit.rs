@@ -7,6 +7,7 @@ use quoit_core::{Key, Span, Time};
 use rand::RngExt;
 
 use super::open::Sites;
+use super::plan::Unplanned;
 use super::{Manager, Purpose, plan};
 use crate::attempt::{AttemptId, Serial};
 use crate::protocol::{Anchors, Ask, Part, Refusal, Tell, Vote, Work};
@@ -46,7 +47,10 @@ impl<H> Manager<H> {
         }
         let shares = match plan::shares(&job.work, |key| self.router.span_of(key)) {
             Ok(shares) => shares,
-            Err(key) => return self.await_route(job, &key, Unavailable::NoRange),
+            Err(Unplanned::Unrouted(key)) => {
+                return self.await_route(job, &key, Unavailable::NoRange);
+            }
+            Err(Unplanned::TooLarge(limit)) => return self.reply(job.reply_to, Err(limit.into())),
         };
         // Locks taken elsewhere meanwhile would only be in others' way.
         match shares.iter().find(|share| !self.router.has_leader(share.work.anchor())) {

@@ -127,11 +127,7 @@ impl<H> Manager<H> {
     }
 
     fn send(&mut self, key: Key, ask: Ask, deadline: Time, purpose: Purpose<H>) -> CallId {
-        let bytes = match &ask {
-            Ask::Read(read) => read.bytes(),
-            Ask::Vote(part) => part.bytes(),
-            Ask::Step { .. } | Ask::ReadPinned { .. } | Ask::Remind { .. } => key.as_bytes().len(),
-        };
+        let bytes = ask.bytes();
         self.router.send(self.now, key, RangeRequest(ask), bytes, deadline, purpose)
     }
 

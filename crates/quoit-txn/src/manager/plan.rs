@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use quoit_core::limits::{Limit, LimitExceeded};
 use quoit_core::{Key, Span};
 
 use crate::Check;
@@ -16,23 +17,36 @@ pub(super) struct Share {
     pub(super) places: Vec<u32>,
 }
 
-/// The shares of `whole`, in key order, or a key for which `range_of` knows no range.
+pub(super) enum Unplanned {
+    /// No range is known for this key.
+    Unrouted(Key),
+    /// Cutting its spans at the ends of ranges adds as much again as a transaction may hold.
+    TooLarge(LimitExceeded),
+}
+
+/// The shares of `whole`, in key order.
 pub(super) fn shares(
     whole: &Work,
     range_of: impl Fn(&Key) -> Option<Span>,
-) -> Result<Vec<Share>, Key> {
+) -> Result<Vec<Share>, Unplanned> {
     let mut shares = BTreeMap::<Key, Share>::new();
     for (place, op) in (0..).zip(&whole.ops) {
         let share = share_of(&mut shares, op.key(), &range_of)?;
         Arc::make_mut(&mut share.work).ops.push(op.clone());
         share.places.push(place);
     }
+    let (mut pieces, mut bytes) = (0, 0);
     for check in &whole.checks {
         let mut rest = Some(check.clone());
         while let Some(check) = rest {
             let share = share_of(&mut shares, check.first_key(), &range_of)?;
             let (inside, outside) = cut(check, &share.range);
             Arc::make_mut(&mut share.work).checks.push(inside);
+            if let Some(piece) = &outside {
+                (pieces, bytes) = (pieces + 1, bytes + piece.bytes());
+                Limit::TransactionKeys.check(pieces).map_err(Unplanned::TooLarge)?;
+                Limit::TransactionBytes.check(bytes).map_err(Unplanned::TooLarge)?;
+            }
             rest = outside;
         }
     }
@@ -43,8 +57,8 @@ fn share_of<'a>(
     shares: &'a mut BTreeMap<Key, Share>,
     key: &Key,
     range_of: impl Fn(&Key) -> Option<Span>,
-) -> Result<&'a mut Share, Key> {
-    let range = range_of(key).ok_or_else(|| key.clone())?;
+) -> Result<&'a mut Share, Unplanned> {
+    let range = range_of(key).ok_or_else(|| Unplanned::Unrouted(key.clone()))?;
     let start = range.start.clone();
     Ok(shares.entry(start).or_insert(Share { range, work: Arc::default(), places: Vec::new() }))
 }

@@ -73,7 +73,11 @@ impl<H> Manager<H> {
     pub(super) fn validate(&mut self, job: Job<H>, shares: Vec<Share>) {
         let round = self.next_round();
         for (place, share) in shares.iter().enumerate() {
-            let ask = Ask::Read(Read::Validate { work: share.work.clone(), age: job.age });
+            let ask = Ask::Read(Read::Validate {
+                is_whole: shares.len() == 1,
+                work: share.work.clone(),
+                age: job.age,
+            });
             self.send(share.work.anchor().clone(), ask, job.deadline, Purpose::Round(round, place));
         }
         let unanswered = shares.len();

@@ -1,14 +1,16 @@
 //! Read locks that a leader grants to transactions that keep losing.
 //!
-//! They decide who goes first and nothing else, so they may lapse or be lost with the lead.
+//! They only help a transaction to win, so they may lapse or be lost with the lead.
 
 use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
 use std::time::Duration;
 
 use quoit_core::{Key, Span, Time};
 
+use super::data::Change;
 use super::locks::{Lock, Locks};
-use crate::{Age, Claim};
+use crate::{Age, Check, Claim, Seen, Version};
 
 /// A writer that waits out one whole lease still has time to finish within its default timeout.
 const LONGEST_LEASE: Duration = Duration::from_secs(3);
@@ -16,7 +18,7 @@ const LONGEST_LEASE: Duration = Duration::from_secs(3);
 /// Further claims in one range are ignored.
 const MOST_CLAIMS: usize = 16_384;
 
-#[derive(PartialEq)]
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Target {
     Key(Key),
     Span(Span),
@@ -31,11 +33,19 @@ impl Target {
     }
 }
 
+/// One transaction's claims.
+#[derive(Default)]
+struct Held {
+    /// Each with the range's version when it was claimed.
+    targets: BTreeMap<Target, Version>,
+    until: Time,
+    has_seen_delete: bool,
+}
+
 #[derive(Default)]
 pub(super) struct Claims {
     locks: Locks<Age>,
-    /// Each transaction's targets, and when they all lapse.
-    held: BTreeMap<Age, (Vec<Target>, Time)>,
+    held: BTreeMap<Age, Held>,
     count: usize,
 }
 
@@ -49,23 +59,22 @@ impl Claims {
     }
 
     /// Adds `target` to the transaction's claims, and renews them all.
-    pub(super) fn add(&mut self, now: Time, claim: Claim, target: Target) {
+    pub(super) fn add(&mut self, (now, version): (Time, Version), claim: Claim, target: Target) {
         if self.count >= MOST_CLAIMS {
             return;
         }
-        let (targets, until) = self.held.entry(claim.age).or_default();
-        *until = now + claim.lease.min(LONGEST_LEASE);
-        if self.locks.add(claim.age, target.lock()) {
-            targets.push(target);
+        let held = self.held.entry(claim.age).or_default();
+        held.until = now + claim.lease.min(LONGEST_LEASE);
+        if let Entry::Vacant(new) = held.targets.entry(target) {
+            self.locks.add(claim.age, new.key().lock());
+            new.insert(version);
             self.count += 1;
         }
     }
 
     pub(super) fn remove(&mut self, age: Age, target: &Target) {
-        if let Some((targets, _)) = self.held.get_mut(&age)
-            && let Some(place) = targets.iter().rposition(|it| it == target)
-        {
-            self.locks.remove(age, targets.remove(place).lock());
+        if self.held.get_mut(&age).is_some_and(|held| held.targets.remove(target).is_some()) {
+            self.locks.remove(age, target.lock());
             self.count -= 1;
         }
     }
@@ -80,16 +89,37 @@ impl Claims {
         oldest.is_some_and(|oldest| oldest < age)
     }
 
+    /// Must see every change before it is written.
+    pub(super) fn notice(&mut self, change: &Change) {
+        if change.value.is_none() {
+            for age in self.locks.readers(&change.key) {
+                self.held.entry(age).and_modify(|held| held.has_seen_delete = true);
+            }
+        }
+    }
+
+    /// Whether the transaction's claim shows that nothing `check` read was deleted since. The range
+    /// itself remembers only its last few deletes.
+    pub(super) fn rule_out_delete(&self, age: Age, check: &Check) -> bool {
+        let (target, as_of) = match check {
+            Check::Key { seen: Seen::Present(_), .. } => return false,
+            Check::Key { key, seen: Seen::Absent(as_of) } => (Target::Key(key.clone()), as_of),
+            Check::Span { span, as_of, .. } => (Target::Span(span.clone()), as_of),
+        };
+        let held = self.held.get(&age).filter(|held| !held.has_seen_delete);
+        held.and_then(|held| held.targets.get(&target)).is_some_and(|since| since <= as_of)
+    }
+
     /// Says whether the transaction had any.
     pub(super) fn release(&mut self, age: Age) -> bool {
-        let Some((targets, _)) = self.held.remove(&age) else { return false };
+        let Some(Held { targets, .. }) = self.held.remove(&age) else { return false };
         self.count -= targets.len();
-        targets.iter().for_each(|target| self.locks.remove(age, target.lock()));
+        targets.keys().for_each(|target| self.locks.remove(age, target.lock()));
         true
     }
 
     pub(super) fn lapse(&mut self, now: Time) {
-        let lapsed = self.held.iter().filter(|(_, (_, until))| *until <= now);
+        let lapsed = self.held.iter().filter(|(_, held)| held.until <= now);
         for age in lapsed.map(|(&age, _)| age).collect::<Vec<_>>() {
             self.release(age);
         }

@@ -1,6 +1,6 @@
 //! Who holds, or waits for, which keys.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Bound;
 
 use quoit_core::{Direction, Key, Span};
@@ -53,7 +53,7 @@ impl<'a> Lock<'a> {
 pub(super) struct Locks<H> {
     reads: ByKey<H>,
     writes: ByKey<H>,
-    scans: Vec<(Span, H)>,
+    scans: BTreeSet<(Span, H)>,
 }
 
 /// Each key's holders, oldest first.
@@ -61,7 +61,7 @@ type ByKey<H> = BTreeMap<Key, Vec<H>>;
 
 impl<H> Default for Locks<H> {
     fn default() -> Self {
-        Self { reads: BTreeMap::new(), writes: BTreeMap::new(), scans: Vec::new() }
+        Self { reads: BTreeMap::new(), writes: BTreeMap::new(), scans: BTreeSet::new() }
     }
 }
 
@@ -79,25 +79,28 @@ impl<H: Copy + Ord> Locks<H> {
         self.reads.is_empty() && self.writes.is_empty() && self.scans.is_empty()
     }
 
-    /// Says whether the holder did not have the lock before.
-    pub(super) fn add(&mut self, holder: H, lock: Lock<'_>) -> bool {
+    pub(super) fn add(&mut self, holder: H, lock: Lock<'_>) {
         let holders = match lock {
             Lock::Read(key) => self.reads.entry(key.clone()).or_default(),
             Lock::Write(key) => self.writes.entry(key.clone()).or_default(),
             Lock::Scan(span) => {
-                let is_new = !self.scans.iter().any(|(it, by)| *by == holder && it == span);
-                self.scans.extend(is_new.then(|| (span.clone(), holder)));
-                return is_new;
+                self.scans.insert((span.clone(), holder));
+                return;
             }
         };
-        holders.binary_search(&holder).map_err(|place| holders.insert(place, holder)).is_err()
+        if let Err(place) = holders.binary_search(&holder) {
+            holders.insert(place, holder);
+        }
     }
 
     pub(super) fn remove(&mut self, holder: H, lock: Lock<'_>) {
         let (keys, key) = match lock {
             Lock::Read(key) => (&mut self.reads, key),
             Lock::Write(key) => (&mut self.writes, key),
-            Lock::Scan(span) => return self.scans.retain(|(it, by)| *by != holder || it != span),
+            Lock::Scan(span) => {
+                self.scans.remove(&(span.clone(), holder));
+                return;
+            }
         };
         if let Some(holders) = keys.get_mut(key) {
             holders.retain(|it| *it != holder);
@@ -125,6 +128,12 @@ impl<H: Copy + Ord> Locks<H> {
             }
         };
         locks.filter_map(against).min()
+    }
+
+    /// Every holder of a read or a scan of `key`.
+    pub(super) fn readers(&self, key: &Key) -> impl Iterator<Item = H> {
+        let scans = self.scans.iter().filter(|(span, _)| span.contains(key)).map(|it| &it.1);
+        self.reads.get(key).into_iter().flatten().chain(scans).copied()
     }
 
     /// The oldest holder of a read or a scan that meets `span`.

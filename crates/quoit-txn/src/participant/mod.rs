@@ -33,12 +33,15 @@ use self::prepared::PreparedParts;
 use self::queue::Queue;
 use self::reads::WaitingRead;
 use self::watch::Watch;
-use crate::PAGE_ITEMS;
 use crate::attempt::AttemptId;
 use crate::protocol::{Ask, Command, Order, RangeAnswer, RangeRequest, Stalled, Tell};
+use crate::{Age, PAGE_ITEMS};
 
 /// Parts that a wanted split would cut are refused until this long after it was last asked for.
 const CUT_NOTICE: Duration = Duration::from_millis(500);
+
+/// Ages come from clients, and a false one must not run the cluster's clocks to their end.
+const LARGEST_CLOCK_STEP: u64 = 1 << 28;
 
 /// What an entry of a tidying command takes, at most.
 const TIDY_ITEM_BYTES: usize = 512;
@@ -69,6 +72,12 @@ struct Lead {
     clock: u64,
     /// Whether locks or claims have changed since the queue was last gone through.
     has_news: bool,
+}
+
+impl Lead {
+    fn see(&mut self, age: Age) {
+        self.clock = self.clock.max(age.clock.min(self.clock.saturating_add(LARGEST_CLOCK_STEP)));
+    }
 }
 
 /// What a [`Participant`] holds for transactions. All of it drains when the range is left alone.
@@ -126,6 +135,10 @@ impl Machine for Participant {
             Ask::ReadPinned { span, .. } => &span.start,
             Ask::Step { anchor: key, .. } | Ask::Remind { key, .. } => key,
         }
+    }
+
+    fn request_bytes(request: &RangeRequest) -> usize {
+        request.0.bytes()
     }
 
     fn answer_bytes(answer: &RangeAnswer) -> usize {

@@ -59,7 +59,7 @@ impl PreparedParts {
     pub(super) fn open(table: MachineTable, view: &dyn View) -> Self {
         let mut opened = Self { parts: Shelf::open(table, view), locks: Locks::default() };
         for (id, part) in opened.parts.range(..) {
-            part.locks().for_each(|lock| _ = opened.locks.add((part.age, id), lock));
+            part.locks().for_each(|lock| opened.locks.add((part.age, id), lock));
         }
         opened
     }
@@ -85,7 +85,7 @@ impl PreparedParts {
     }
 
     pub(super) fn insert(&mut self, id: AttemptId, part: Prepared) {
-        part.locks().for_each(|lock| _ = self.locks.add((part.age, id), lock));
+        part.locks().for_each(|lock| self.locks.add((part.age, id), lock));
         self.parts.edit(id, || part);
     }
 

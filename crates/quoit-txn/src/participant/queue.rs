@@ -11,9 +11,9 @@ use quoit_replication::Caller;
 
 use super::locks::{Lock, Locks};
 use super::{Context, Participant};
-use crate::Age;
 use crate::attempt::AttemptId;
 use crate::protocol::{Command, Order, Part, Step};
+use crate::{Age, Op};
 
 const MOST_WAITERS: usize = 4_096;
 const MOST_WAITING_BYTES: usize = 64 << 20;
@@ -60,7 +60,7 @@ enum Turn {
 
 impl Participant {
     pub(super) fn admit_part(&mut self, context: &mut Context<'_>, caller: Caller, part: Part) {
-        self.lead.clock = self.lead.clock.max(part.age.clock);
+        self.lead.see(part.age);
         // A resent part has the caller of its first copy, which will be answered.
         let is_waiting = self.lead.queue.waiters.contains_key(&(part.age, part.id));
         if !is_waiting && !self.lead.large.contains(&part.id) {
@@ -73,7 +73,9 @@ impl Participant {
         let locks = || Lock::of_work(&part.work);
         let holder = self.prepared.locks().oldest_against(locks()).map(|(age, _)| age);
         let waiter = self.lead.queue.locks.oldest_against(locks()).map(|(age, _)| age);
-        let claimant = self.lead.claims.locks().oldest_against(locks());
+        let appends = part.work.ops.iter().filter(|op| matches!(op, Op::Log { .. }));
+        let may_write = locks().chain(appends.map(|op| Lock::Write(op.key())));
+        let claimant = self.lead.claims.locks().oldest_against(may_write);
         let is_older = |other: Option<Age>| other.is_some_and(|age| age < part.age);
         let is_behind = is_older(waiter) || is_older(claimant);
         let spoils_split = part.anchors.is_some()
@@ -118,7 +120,7 @@ impl Participant {
             return self.take_turn(context, Turn::GiveWay, caller, part);
         }
         Rare::CommitWaited.reached();
-        Lock::of_work(&part.work).for_each(|lock| _ = queue.locks.add(holder, lock));
+        Lock::of_work(&part.work).for_each(|lock| queue.locks.add(holder, lock));
         queue.bytes += part.bytes();
         let until = context.now() + part.patience;
         queue.waiters.insert(holder, Waiter { caller, part, until });

@@ -18,6 +18,10 @@ const READ_PATIENCE: Duration = Duration::from_secs(1);
 
 const MOST_WAITING_READS: usize = 4_096;
 
+/// A validation may be as large as a transaction, so only a few such reads wait.
+const LARGE_READ_BYTES: usize = 32 << 10;
+const MOST_LARGE_READS: usize = 16;
+
 pub(super) struct WaitingRead {
     pub(super) caller: Caller,
     read: Read,
@@ -47,7 +51,8 @@ impl Participant {
         let Some((claim, target)) = claim_of(&read, context.span()) else {
             return context.read(caller, RangeRequest(Ask::Read(read)));
         };
-        self.lead.claims.add(context.now(), claim, target);
+        self.lead.claims.add((context.now(), self.data.version()), claim, target);
+        self.lead.see(claim.age);
         // Writes already on their way to the log would spoil the read for all its claim.
         context.read_after_writes(caller, RangeRequest(Ask::Read(read)));
     }
@@ -55,13 +60,19 @@ impl Participant {
     pub(super) fn start_read(&mut self, context: &mut Context<'_>, caller: Caller, read: Read) {
         let waiting = WaitingRead { caller, read, since: context.now() };
         match self.try_read(context, waiting, false) {
-            Some(it) if self.lead.reads.len() >= MOST_WAITING_READS => context.turn_away(it.caller),
+            Some(it) if !self.has_room_for(&it.read) => context.turn_away(it.caller),
             waiting => self.lead.reads.extend(waiting),
         }
         if self.lead.has_news {
             self.wake_reads(context);
             self.wake_parts(context);
         }
+    }
+
+    fn has_room_for(&self, read: &Read) -> bool {
+        let large = self.lead.reads.iter().filter(|it| it.read.bytes() > LARGE_READ_BYTES);
+        self.lead.reads.len() < MOST_WAITING_READS
+            && (read.bytes() <= LARGE_READ_BYTES || large.count() < MOST_LARGE_READS)
     }
 
     pub(super) fn wake_reads(&mut self, context: &mut Context<'_>) {
@@ -114,7 +125,7 @@ impl Participant {
         }
         if let Some((claim, target)) = claim_of(read, range) {
             let is_behind = self.lead.claims.is_behind(claim.age, &target);
-            self.lead.claims.add(context.now(), claim, target);
+            self.lead.claims.add((context.now(), self.data.version()), claim, target);
             if is_behind {
                 return Served::NotYet;
             }
@@ -137,9 +148,13 @@ impl Participant {
                     self.scan(context, span, (*direction, *limit, *claim), has_waited)
                 }
             },
-            Read::Validate { work, age } if work.lies_in(context.span()) => {
-                let stale =
-                    work.checks.iter().position(|it| !self.data.has_held(context.view(), it));
+            Read::Validate { is_whole, work, age } if work.lies_in(context.span()) => {
+                let holds = |check| {
+                    self.data.has_held(context.view(), check)
+                        || (*is_whole || self.lead.claims.rule_out_delete(*age, check))
+                            && self.data.holds_now(context.view(), check)
+                };
+                let stale = work.checks.iter().position(|check| !holds(check));
                 self.validate(stale, work.checks.iter().map(Lock::of_check), *age)
             }
             Read::Unchanged { span, as_of, age } if range.covers(span) => {
@@ -186,7 +201,11 @@ impl Participant {
         }
         if let Some(claim) = claim.filter(|_| page.covered != span) {
             self.lead.claims.remove(claim.age, &Target::Span(span));
-            self.lead.claims.add(context.now(), claim, Target::Span(page.covered.clone()));
+            self.lead.claims.add(
+                (context.now(), self.data.version()),
+                claim,
+                Target::Span(page.covered.clone()),
+            );
             self.lead.has_news = true;
         }
         Served::Answer(Tell::Page(Box::new(page)))

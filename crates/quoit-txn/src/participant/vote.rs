@@ -5,6 +5,7 @@ use quoit_core::probe::{Bug, Rare};
 use quoit_core::storage::View;
 use quoit_replication::Caller;
 
+use super::data::Change;
 use super::ledger::Record;
 use super::locks::Lock;
 use super::prepared::Prepared;
@@ -25,7 +26,7 @@ impl Participant {
         part: &Part,
         caller: Option<Caller>,
     ) {
-        self.lead.clock = self.lead.clock.max(part.age.clock);
+        self.lead.see(part.age);
         self.lead.large.remove(&part.id);
         if !context.span().contains(part.work.anchor()) {
             return caller.into_iter().for_each(|caller| context.redirect(caller));
@@ -80,7 +81,7 @@ impl Participant {
         Some(match (outputs, &part.anchors) {
             (Err(refusal), _) => self.refuse(part.id, refusal),
             (Ok(outputs), None) => {
-                self.data.write(context.store(), cells.into_changes());
+                self.write(context, cells.into_changes());
                 let vote = Vote::Yes { version: self.data.version(), outputs };
                 self.ledger.record(part.id, Record { vote: vote.clone(), shared_with: None });
                 vote
@@ -92,6 +93,10 @@ impl Participant {
                 shared_yes(outputs)
             }
         })
+    }
+
+    fn write(&mut self, context: &mut Context<'_>, changes: impl Iterator<Item = Change>) {
+        self.data.write(context.store(), changes.inspect(|change| self.lead.claims.notice(change)));
     }
 
     fn refuse(&mut self, id: AttemptId, refusal: Refusal) -> Vote {
@@ -144,7 +149,7 @@ impl Participant {
         else {
             return;
         };
-        self.data.write(context.store(), changes.into_iter());
+        self.write(context, changes.into_iter());
         if !Bug::ForgetVoteEarly.is_planted() {
             let record = Record { vote: shared_yes(outputs), shared_with: Some((anchor, anchors)) };
             self.ledger.record(id, record);

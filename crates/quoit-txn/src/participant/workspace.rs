@@ -3,18 +3,27 @@
 use std::collections::BTreeMap;
 
 use quoit_core::Key;
+use quoit_core::limits::Limit;
 use quoit_core::storage::View;
 
 use super::data::{self, Change};
 use super::locks::Lock;
 use crate::op::Cell;
 use crate::protocol::Refusal;
-use crate::{Op, Output, Rejection};
+use crate::{Expected, Op, Output, Rejection};
+
+/// A topic's operations touch more keys than they name, since they drop old messages.
+const MOST_CELL_BYTES: usize = 4 * Limit::TransactionBytes.max();
+const CELL_OVERHEAD: usize = 128;
 
 /// The keys that operations have touched. Each is locked if the part is prepared.
 pub(crate) struct Workspace<'a> {
     view: &'a dyn View,
     cells: Cells,
+    /// The stored values that operations have had to parse.
+    parsed_bytes: usize,
+    /// The keys of the cells, and what each takes beside.
+    cell_bytes: usize,
 }
 
 /// Each with the length of its stored payload.
@@ -26,6 +35,7 @@ impl Workspace<'_> {
     /// key, or be that key, so that it lies in this range.
     pub(crate) fn cell(&mut self, key: &Key) -> &mut Cell {
         let load = || {
+            self.cell_bytes += CELL_OVERHEAD + key.as_bytes().len();
             let stored = data::read(self.view, key);
             let length = stored.as_ref().map(|entry| entry.value.payload().len() as u32);
             (Cell::from(stored), length)
@@ -34,16 +44,28 @@ impl Workspace<'_> {
     }
 
     fn run(&mut self, op: &Op) -> Result<Option<Output>, Rejection> {
-        match op {
-            Op::Log { key, edit } => edit.run(key, self),
-            op => op.run(self.cell(op.key())),
+        // Every replica runs this inside its actor, so a small request must not cause much work.
+        if self.cell_bytes > MOST_CELL_BYTES {
+            Limit::TransactionBytes.check(self.cell_bytes)?;
         }
+        match op {
+            Op::Log { key, edit } => return edit.run(key, self),
+            Op::Add { key, .. }
+            | Op::EditList { key, .. }
+            | Op::Expect { key, expected: Expected::Value(_) } => {
+                let stored = self.cell(key).value.as_ref().map_or(0, |it| it.payload().len());
+                self.parsed_bytes += stored;
+                Limit::TransactionBytes.check(self.parsed_bytes)?;
+            }
+            Op::Put { .. } | Op::Delete { .. } | Op::Expect { .. } => {}
+        }
+        op.run(self.cell(op.key()))
     }
 }
 
 /// Runs `ops` up to the first that is rejected.
 pub(super) fn run(view: &dyn View, ops: &[Op]) -> (Cells, Result<Vec<(u32, Output)>, Refusal>) {
-    let mut workspace = Workspace { view, cells: Cells::default() };
+    let mut workspace = Workspace { view, cells: Cells::default(), parsed_bytes: 0, cell_bytes: 0 };
     let outputs = (0..).zip(ops).filter_map(|(place, op)| match workspace.run(op) {
         Ok(output) => output.map(|output| Ok((place, output))),
         Err(reason) => Some(Err(Refusal::Rejected(place, reason))),
