@@ -7,7 +7,7 @@
 //! The lowest levels are read from the successor list. A pass refreshes the others from the bottom
 //! up, with one request each.
 
-use quoit_core::{NodeId, Peer};
+use quoit_core::NodeId;
 
 use crate::order::{Record, between};
 use crate::tman::View;
@@ -57,8 +57,8 @@ impl Fingers {
     /// Takes `sender`'s finger at `level`, and returns the pass's next request.
     pub(crate) fn reply(
         &mut self,
-        me: &Peer,
-        sender: &Peer,
+        me: &Record,
+        sender: &Record,
         level: u8,
         finger: Option<&Record>,
     ) -> Option<(Record, u8)> {

@@ -10,10 +10,10 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use quoit_core::{NodeId, Peer, Position, Time};
+use quoit_core::{NodeId, Position, Time};
 use serde::{Deserialize, Serialize};
 
-use crate::order::{Rank, Record, clockwise};
+use crate::order::{Prefix, Rank, Record, clockwise};
 
 /// The nodes named in one answer: the best, and spares in case it is dead.
 pub(crate) const NEXT_HOPS: usize = 4;
@@ -58,9 +58,9 @@ pub(crate) enum Goal {
 }
 
 impl Goal {
-    pub(crate) fn rank<'a>(&'a self, asker: &'a Peer) -> Rank<'a> {
+    pub(crate) fn rank<'a>(&'a self, asker: &'a Record) -> Rank<'a> {
         match self {
-            Self::Owner(position) => (position, NodeId(u64::MAX)),
+            Self::Owner(position) => (Prefix::of(position), position, NodeId(u64::MAX)),
             Self::Place => asker.rank(),
         }
     }

@@ -6,7 +6,6 @@ mod routing;
 #[cfg(test)]
 mod tests;
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use quoit_core::{Actor, Contact, Neighbourhood, Owner, Peer, Position, Random, Time};
@@ -137,7 +136,7 @@ impl Overlay {
             tman_pace: pace(config.tman_interval),
             finger_pace: pace(config.finger_interval),
             cyclon: Cyclon::new(me.id()),
-            view: View::new(Arc::new(me), config.list_length),
+            view: View::new(Record::from(me), config.list_length),
             fingers: Fingers::default(),
             detector: FailureDetector::new(config.failure_timeout),
             dead_nodes: DeadNodeCache::new(&config),
@@ -160,7 +159,7 @@ impl Overlay {
     pub fn with_view(now: Time, me: Peer, view: Vec<Peer>, config: Config, random: Random) -> Self {
         let id = me.id();
         let mut overlay = Self::new(now, me, Vec::new(), config, random);
-        for peer in view.into_iter().filter(|peer| peer.id() != id).map(Arc::new) {
+        for peer in view.into_iter().filter(|peer| peer.id() != id).map(Record::from) {
             overlay.view.insert(&peer);
             overlay.cyclon.insert(&peer);
         }
@@ -247,7 +246,7 @@ impl Overlay {
         }
         let mut me = Peer { position, ..self.me().clone() };
         me.version.changes = me.version.changes.saturating_add(1);
-        self.view.move_to(Arc::new(me));
+        self.view.move_to(Record::from(me));
         self.announce(now);
         let known: Vec<_> =
             self.view.members().iter().chain(self.fingers.peers()).cloned().collect();
@@ -311,7 +310,7 @@ impl Actor for Overlay {
             }
             Input::Lookup { id, target } => self.start_lookup(now, id, target, out),
             Input::MoveTo(position) => self.move_to(now, position, out),
-            Input::Introduce(peer) => self.introduce(now, Arc::new(peer), out),
+            Input::Introduce(peer) => self.introduce(now, Record::from(peer), out),
             Input::Leave => self.leave(out),
         }
     }

@@ -7,7 +7,7 @@
 //! Two neighbours' lists are the same but for a shift by one. A [`Digest`] of the common part
 //! rides on each heartbeat, so a disagreement is noticed without any gossip.
 
-use quoit_core::{NodeId, Peer};
+use quoit_core::NodeId;
 use serde::{Deserialize, Serialize};
 
 use crate::order::{Record, between, clockwise};
@@ -91,7 +91,7 @@ impl View {
     }
 
     /// Whether a node that is not a member is near enough to become one.
-    pub(crate) fn has_room_for(&self, peer: &Peer) -> bool {
+    pub(crate) fn has_room_for(&self, peer: &Record) -> bool {
         self.members.len() < 2 * self.side
             || between(&self.members[self.side], peer, &self.members[self.side - 1])
     }
@@ -137,8 +137,8 @@ impl View {
     }
 
     /// The members that `sender` would list if it thought them alive, but does not.
-    pub(crate) fn missing_from(&self, sender: &Peer, theirs: &[Record]) -> Vec<Record> {
-        let in_reach = |peer: &Peer| {
+    pub(crate) fn missing_from(&self, sender: &Record, theirs: &[Record]) -> Vec<Record> {
+        let in_reach = |peer: &Record| {
             theirs.len() < 2 * self.side
                 || between(&theirs[theirs.len() - self.side], peer, &theirs[self.side - 1])
         };

@@ -1,7 +1,6 @@
 //! How nodes enter and leave the view: heartbeats, probes, seeds and the dead-node cache.
 
 use std::collections::VecDeque;
-use std::sync::Arc;
 
 use quoit_core::{NodeId, Peer, Time};
 
@@ -26,7 +25,7 @@ pub(super) struct Seeds {
 impl Seeds {
     pub(super) fn new(now: Time, me: NodeId, seeds: Vec<Peer>) -> Self {
         let others = seeds.into_iter().filter(|seed| seed.id() != me);
-        Self { queue: others.take(MAX_SEEDS).map(Arc::new).collect(), next: now }
+        Self { queue: others.take(MAX_SEEDS).map(Record::from).collect(), next: now }
     }
 
     pub(super) fn is_empty(&self) -> bool {

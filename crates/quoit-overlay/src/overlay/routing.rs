@@ -71,7 +71,7 @@ impl Overlay {
     pub(super) fn answer(
         &mut self,
         now: Time,
-        asker: &Peer,
+        asker: &Record,
         goal: &Goal,
         suspects: &[NodeId],
     ) -> Answer {
@@ -79,7 +79,7 @@ impl Overlay {
             self.check(now, suspect, Reason::Doubt);
         }
         let target = goal.rank(asker);
-        let own = clockwise(target, self.me());
+        let own = clockwise(target, self.view.me());
         let placing = matches!(goal, Goal::Place);
         let is_closer =
             |peer: &&Record| clockwise(target, peer) > own && !(placing && peer.id() == asker.id());

@@ -19,7 +19,7 @@ fn peer(id: u64) -> Peer {
 }
 
 fn from(sender: Peer, body: Body) -> Input {
-    let message = Message { sender: Arc::new(sender), body };
+    let message = Message { sender: Record::from(sender), body };
     let message: Message = codec::decode(&codec::encode(&message)).unwrap();
     Input::Message { from: message.sender.contact.clone(), message }
 }
@@ -56,6 +56,27 @@ impl Node {
     }
 }
 
+#[test]
+fn a_record_travels_as_its_peer_alone() {
+    let bytes = codec::encode(&Record::from(peer(7)));
+    assert_eq!(bytes, codec::encode(&peer(7)));
+    assert_eq!(codec::decode::<Record>(&bytes).unwrap().id(), NodeId(7));
+}
+
+#[test]
+fn records_rank_as_their_peers_do() {
+    let keys: [&[u8]; 7] = [b"", b"\0", b"a", b"a\0", b"abcdefgh", b"abcdefgi", b"\xff"];
+    let positions = [0, 1].into_iter().flat_map(|class| {
+        keys.map(|key| Position { class: Class(class), key: key.to_vec().into() })
+    });
+    let peers: Vec<_> =
+        (0..).zip(positions).map(|(n, position)| Peer { position, ..peer(99 - n) }).collect();
+    for (one, other) in peers.iter().flat_map(|one| peers.iter().map(move |other| (one, other))) {
+        let records = [one, other].map(|peer| Record::from(peer.clone()));
+        assert_eq!(records[0].rank().cmp(&records[1].rank()), one.rank().cmp(&other.rank()));
+    }
+}
+
 fn reports(outputs: &[Output]) -> usize {
     outputs.iter().filter(|output| matches!(output, Output::Neighbourhood(_))).count()
 }
@@ -74,7 +95,7 @@ fn the_neighbourhood_is_reported_at_first_and_then_once_per_changed_batch() {
 #[test]
 fn only_a_reply_admits_a_node() {
     let mut node = Node::knowing(&[]);
-    let gossip = Gossip { view: vec![Arc::new(peer(2))], random: Vec::new() };
+    let gossip = Gossip { view: vec![Record::from(peer(2))], random: Vec::new() };
     node.batch([from(peer(1), Body::Gossip(gossip))]);
     assert!(node.successors().is_empty());
     node.batch([from(peer(2), Body::Pong)]);
@@ -112,7 +133,7 @@ fn a_node_that_was_suspended_blames_nobody() {
 #[test]
 fn a_message_in_another_nodes_name_is_dropped() {
     let mut node = Node::knowing(&[]);
-    let message = Message { sender: Arc::new(peer(1)), body: Body::Pong };
+    let message = Message { sender: Record::from(peer(1)), body: Body::Pong };
     node.batch([Input::Message { from: peer(2).contact, message }, from(peer(ME), Body::Pong)]);
     assert!(node.successors().is_empty());
 }
@@ -120,13 +141,13 @@ fn a_message_in_another_nodes_name_is_dropped() {
 #[test]
 fn oversized_and_senseless_messages_cause_little_work() {
     let mut node = Node::knowing(&[]);
-    let crowd: Vec<_> = (0..5000).map(|id| Arc::new(peer(id))).collect();
+    let crowd: Vec<_> = (0..5000).map(|id| Record::from(peer(id))).collect();
     let aged = crowd.iter().map(|peer| Aged { peer: peer.clone(), age: u32::MAX }).collect();
     let bodies = [
         Body::Gossip(Gossip { view: crowd.clone(), random: crowd }),
         Body::Shuffle(aged),
         Body::FingerRequest { level: u8::MAX },
-        Body::FingerReply { level: u8::MAX, finger: Some(Arc::new(peer(ME))) },
+        Body::FingerReply { level: u8::MAX, finger: Some(Record::from(peer(ME))) },
     ];
     assert!(node.batch(bodies.map(|body| from(peer(1), body))).len() < 40);
     assert!(node.0.neighbourhood().sample.len() <= 7);
@@ -155,7 +176,7 @@ fn every_lookup_ends_exactly_once_despite_overload_and_leaving() {
 fn a_day_of_deaths_does_not_flush_the_dead_node_cache() {
     let mut cache = DeadNodeCache::new(&Config::default());
     for minute in 0..1440 {
-        cache.insert(seconds(60 * minute), Arc::new(peer(minute)));
+        cache.insert(seconds(60 * minute), Record::from(peer(minute)));
     }
     let kept: Vec<_> = cache.peers().map(|peer| peer.id().0).collect();
     assert_eq!((kept.len(), kept[0], kept[9]), (10, 0, 1439));
