@@ -8,6 +8,7 @@ mod admin;
 mod bench;
 mod cluster;
 mod exit;
+mod experiment;
 mod keys;
 mod logging;
 mod output;
@@ -58,6 +59,9 @@ enum Command {
         /// The shell
         shell: clap_complete::Shell,
     },
+    /// Study the overlay in virtual time, and write a report with plots
+    #[command(subcommand)]
+    Experiment(experiment::Experiment),
 }
 
 impl Command {
@@ -77,6 +81,7 @@ impl Command {
             Self::Leave(command) => block_on(command.run()),
             Self::Bench(command) => block_on(command.run()),
             Self::Completions { shell } => completions(shell),
+            Self::Experiment(command) => command.run(),
         }
     }
 }

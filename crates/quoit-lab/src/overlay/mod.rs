@@ -6,6 +6,7 @@
 
 mod can;
 mod chord;
+mod chord_sharp;
 mod consistent_hashing;
 mod de_bruijn;
 mod hypercube;
@@ -23,9 +24,10 @@ mod tiling;
 use std::ops::RangeInclusive;
 
 pub use chord::Chord;
+pub(crate) use chord_sharp::position;
 pub(crate) use interval::Interval;
 pub use land::EPSILON as LAND_EPSILON;
-pub use node::{Item, Node, Target};
+pub use node::{Item, Keys, Node, Target};
 
 /// No correct route here comes near this length, so one that reaches it is going in circles.
 const MAX_HOPS: usize = 1000;
@@ -53,6 +55,16 @@ pub trait Overlay {
     /// Removes a member, which says goodbye.
     fn leave(&mut self, node: Node) -> Cost;
 
+    /// Adds many nodes, each through the member beside it, without counting the cost.
+    fn grow(&mut self, joiners: &[(Node, Option<Node>)]) {
+        for &(node, via) in joiners {
+            self.join(node, via);
+        }
+    }
+
+    /// Waits for upkeep that goes on in the background, if the overlay has any.
+    fn settle(&mut self) {}
+
     /// The nodes that a message visits after `from`. A route that fails ends at the wrong node.
     fn route(&mut self, from: Node, target: Target) -> Vec<Node>;
 
@@ -75,6 +87,8 @@ pub trait Overlay {
 /// Which overlay.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
+    /// The store's own overlay.
+    ChordSharp,
     /// Chord with successor lists.
     Chord,
     /// The continuous hypercube over consistent hashing.
@@ -95,7 +109,8 @@ pub enum Kind {
 
 impl Kind {
     /// Every overlay, in the order of the report.
-    pub const ALL: [Self; 8] = [
+    pub const ALL: [Self; 9] = [
+        Self::ChordSharp,
         Self::Chord,
         Self::Hypercube,
         Self::DeBruijn,
@@ -109,6 +124,7 @@ impl Kind {
     /// Its name in `summary.json` and the CSV files.
     pub fn name(self) -> &'static str {
         match self {
+            Self::ChordSharp => "chord-sharp",
             Self::Chord => "chord",
             Self::Hypercube => "hypercube",
             Self::DeBruijn => "de-bruijn",
@@ -120,11 +136,27 @@ impl Kind {
         }
     }
 
+    /// Its name in prose.
+    pub fn title(self) -> &'static str {
+        match self {
+            Self::ChordSharp => "Chord#",
+            Self::Chord => "Chord",
+            Self::Hypercube => "Hypercube",
+            Self::DeBruijn => "de Bruijn",
+            Self::Can => "CAN",
+            Self::SupervisedHypercube => "Supervised hypercube",
+            Self::SupervisedDeBruijn => "Supervised de Bruijn",
+            Self::Prr => "PRR",
+            Self::Land => "LAND",
+        }
+    }
+
     /// An empty network. `planned_size` sets the length of Chord's successor lists and LAND's
-    /// radii. Both stay correct at any other size.
-    pub fn build(self, planned_size: usize, seed: u64) -> Box<dyn Overlay> {
+    /// radii. Both stay correct at any other size. Only Chord# cares how the `keys` are spread.
+    pub fn build(self, planned_size: usize, keys: Keys, seed: u64) -> Box<dyn Overlay> {
         use {consistent_hashing::Hashed, supervisor::Supervised};
         match self {
+            Self::ChordSharp => Box::new(chord_sharp::ChordSharp::new(keys, seed)),
             Self::Chord => Box::new(Chord::new(planned_size, seed)),
             Self::Hypercube => Box::new(Hashed::new(hypercube::FAMILY, seed)),
             Self::DeBruijn => Box::new(Hashed::new(de_bruijn::FAMILY, seed)),

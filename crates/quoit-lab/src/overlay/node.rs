@@ -68,6 +68,26 @@ impl Item {
     }
 }
 
+/// How keys are spread over their 64 bits.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Keys {
+    /// Evenly.
+    Uniform,
+    /// As the fourth power of a uniform fraction: a tenth of them in 0.01% of the space.
+    Skewed,
+}
+
+impl Keys {
+    /// Draws a key.
+    pub fn sample(self, random: &mut Random) -> u64 {
+        let square = |fraction: u64| (u128::from(fraction).pow(2) >> 64) as u64;
+        match self {
+            Self::Uniform => random.random(),
+            Self::Skewed => square(square(random.random())),
+        }
+    }
+}
+
 /// Where a message is going.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Target {

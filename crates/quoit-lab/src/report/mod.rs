@@ -25,13 +25,20 @@
 
 mod axis;
 mod plot;
+mod spread;
 mod table;
 
 use serde::Serialize;
 
 pub use axis::Axis;
-pub use plot::{Plot, Series, Spread};
+pub use plot::{Plot, Series};
+pub use spread::Spread;
 pub use table::{Cell, Table};
+
+/// The name of the page.
+pub const PAGE_FILE: &str = "report.html";
+/// The name of the results for programs.
+pub const SUMMARY_FILE: &str = "summary.json";
 
 /// A file for the caller to write.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -126,8 +133,8 @@ impl Report {
     pub fn finish(self, summary: &impl Serialize) -> Result<Vec<File>, ReportError> {
         let summary = serde_json::to_string_pretty(summary)? + "\n";
         let mut files = vec![
-            File { name: "report.html".into(), contents: self.page()? },
-            File { name: "summary.json".into(), contents: summary },
+            File { name: PAGE_FILE.into(), contents: self.page()? },
+            File { name: SUMMARY_FILE.into(), contents: summary },
         ];
         files.extend(self.data);
         Ok(files)

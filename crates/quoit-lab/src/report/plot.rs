@@ -6,10 +6,9 @@ use plotters::coord::ranged1d::Ranged;
 use plotters::element::DashedPathElement;
 use plotters::prelude::*;
 use plotters::style::text_anchor::{HPos, Pos, VPos};
-use serde::Serialize;
 
 use super::axis::{Axis, Scale};
-use super::{ReportError, escape, number};
+use super::{ReportError, Spread, escape, number};
 
 /// Okabe and Ito's colours for colour-blind readers, with three darker ones for their yellow.
 const PALETTE: [RGBColor; 10] = [
@@ -32,39 +31,7 @@ const MAX_DOTS: usize = 20;
 type Chart<'a, 'svg> = ChartContext<'a, SVGBackend<'svg>, Cartesian2d<Scale, Scale>>;
 type Drawn = Result<(), Box<dyn Error>>;
 
-/// How a sample is spread. Every field is NaN for an empty one.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
-pub struct Spread {
-    /// The arithmetic mean.
-    pub mean: f64,
-    /// The first percentile.
-    pub p1: f64,
-    /// The lower quartile.
-    pub p25: f64,
-    /// The median.
-    pub p50: f64,
-    /// The upper quartile.
-    pub p75: f64,
-    /// The 99th percentile.
-    pub p99: f64,
-    /// The largest value.
-    pub max: f64,
-}
-
-impl Spread {
-    /// Summarizes `values`, with percentiles by nearest rank.
-    pub fn of(values: impl IntoIterator<Item = f64>) -> Self {
-        let mut values: Vec<f64> = values.into_iter().collect();
-        values.sort_by(f64::total_cmp);
-        let [p1, p25, p50, p75, p99, max] = [1, 25, 50, 75, 99, 100].map(|percent| {
-            let rank = (values.len() * percent).div_ceil(100);
-            rank.checked_sub(1).map_or(f64::NAN, |index| values[index])
-        });
-        Self { mean: values.iter().sum::<f64>() / values.len() as f64, p1, p25, p50, p75, p99, max }
-    }
-}
-
-/// One entry of a plot's legend, and its data.
+/// One entry of a plot's legend, and its data. One with no name is left out of the legend.
 #[derive(Clone, Debug)]
 pub struct Series {
     name: String,
@@ -183,7 +150,9 @@ impl Plot {
             cause: cause.to_string(),
         })?;
         let mut legend = String::new();
-        for (series, RGBColor(red, green, blue)) in self.coloured() {
+        for (series, RGBColor(red, green, blue)) in
+            self.coloured().filter(|(series, _)| !series.name.is_empty())
+        {
             let line = if series.dashed { "dashed" } else { "solid" };
             let swatch = format!("border-top:3px {line} #{red:02x}{green:02x}{blue:02x}");
             legend += &format!("<li><i style=\"{swatch}\"></i>{}</li>", escape(&series.name));
@@ -196,7 +165,7 @@ impl Plot {
         ))
     }
 
-    fn coloured(&self) -> impl Iterator<Item = (&Series, RGBColor)> {
+    fn coloured(&self) -> impl DoubleEndedIterator<Item = (&Series, RGBColor)> + ExactSizeIterator {
         let colour =
             |index, series: &Series| PALETTE[series.colour.unwrap_or(index) % PALETTE.len()];
         self.series.iter().enumerate().map(move |(index, series)| (series, colour(index, series)))
@@ -233,7 +202,8 @@ impl Plot {
         mesh.x_desc(&self.x.label).y_desc(&self.y.label).draw()?;
         self.draw_guides(&mut chart)?;
         let slot = 0.8 / self.series.len() as f64;
-        for (index, (series, colour)) in self.coloured().enumerate() {
+        // Backwards, so that the first series lies on top.
+        for (index, (series, colour)) in self.coloured().enumerate().rev() {
             if self.categories.is_some() {
                 let offset = slot * (index as f64 + 0.5) - 0.4;
                 self.draw_bars(&mut chart, series, colour, offset, slot * 0.45)?;
@@ -284,11 +254,11 @@ impl Plot {
         half_width: f64,
     ) -> Drawn {
         let floor = chart.as_coord_spec().y_spec().range().start.max(0.0);
-        for &(category, value) in series.points.iter().filter(|point| self.y.shows(point.1)) {
-            let x = category + offset;
-            let corners = [(x - half_width, value), (x + half_width, floor)];
+        for &(category, value) in series.points.iter().filter(|point| point.1.is_finite()) {
+            let (x, top) = (category + offset, if self.y.shows(value) { value } else { floor });
+            let corners = [(x - half_width, top), (x + half_width, floor)];
             chart.draw_series([Rectangle::new(corners, colour.filled())])?;
-            chart.draw_series([label_above(number(value), (x, value), HPos::Center)])?;
+            chart.draw_series([label_above(number(value), (x, top), HPos::Center)])?;
         }
         Ok(())
     }
@@ -332,16 +302,4 @@ fn font() -> TextStyle<'static> {
 
 fn label_above(text: String, at: (f64, f64), anchor: HPos) -> Text<'static, (f64, f64), String> {
     Text::new(text, at, font().pos(Pos::new(anchor, VPos::Bottom)))
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn percentiles_go_by_nearest_rank() {
-        let Spread { mean, p1, p25, p50, p75, p99, max } =
-            Spread::of((1..=200).rev().map(f64::from));
-        assert_eq!([mean, p1, p25, p50, p75, p99, max], [100.5, 2., 50., 100., 150., 198., 200.]);
-    }
 }

@@ -1,5 +1,7 @@
 //! Tables, for the page and as CSV.
 
+use std::fmt;
+
 use super::{escape, number};
 
 /// One value in a table.
@@ -9,8 +11,18 @@ pub enum Cell {
     Text(String),
     /// Rounded on the page, and to six decimals in CSV. One that is not finite is left out.
     Number(f64),
-    /// Exact everywhere.
+    /// Never rounded in CSV.
     Count(u64),
+}
+
+impl fmt::Display for Cell {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Text(text) => f.write_str(text),
+            Self::Number(value) => f.write_str(&number(*value)),
+            Self::Count(count) => f.write_str(&number(*count as f64)),
+        }
+    }
 }
 
 impl From<&str> for Cell {
@@ -79,6 +91,10 @@ impl Table {
         self
     }
 
+    fn is_text(&self, column: usize) -> bool {
+        self.rows.iter().all(|row| matches!(row[column], Cell::Text(_)))
+    }
+
     pub(super) fn to_csv(&self) -> String {
         let header: Vec<String> = self.columns.iter().map(|name| csv_text(name)).collect();
         let mut csv = header.join(",") + "\n";
@@ -97,10 +113,7 @@ impl Table {
     }
 
     pub(super) fn to_html(&self) -> String {
-        let class = |column: usize| {
-            let is_text = self.rows.iter().all(|row| matches!(row[column], Cell::Text(_)));
-            if is_text { " class=\"text\"" } else { "" }
-        };
+        let class = |column| if self.is_text(column) { " class=\"text\"" } else { "" };
         let classes: Vec<&str> = (0..self.columns.len()).map(class).collect();
         let mut html = String::from("<div class=\"table\"><table><thead><tr>");
         for (name, class) in self.columns.iter().zip(&classes) {
@@ -110,16 +123,35 @@ impl Table {
         for row in &self.rows {
             html += "<tr>";
             for (cell, class) in row.iter().zip(&classes) {
-                let text = match cell {
-                    Cell::Text(text) => escape(text),
-                    Cell::Number(value) => number(*value),
-                    Cell::Count(count) => number(*count as f64),
-                };
-                html += &format!("<td{class}>{text}</td>");
+                html += &format!("<td{class}>{}</td>", escape(&cell.to_string()));
             }
             html += "</tr>\n";
         }
         html + "</tbody></table></div>"
+    }
+}
+
+/// Aligned columns, for a terminal.
+impl fmt::Display for Table {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut lines = vec![self.columns.clone()];
+        lines.extend(self.rows.iter().map(|row| row.iter().map(Cell::to_string).collect()));
+        for text in lines.iter_mut().flatten() {
+            *text = text.replace(char::is_control, " ");
+        }
+        for line in &lines {
+            let padded = line.iter().enumerate().map(|(column, text)| {
+                let widths = lines.iter().map(|line| line[column].chars().count());
+                let width = widths.max().unwrap_or(0);
+                if self.is_text(column) {
+                    format!("{text:<width$}")
+                } else {
+                    format!("{text:>width$}")
+                }
+            });
+            writeln!(f, "{}", padded.collect::<Vec<_>>().join("  ").trim_end())?;
+        }
+        Ok(())
     }
 }
 
@@ -136,6 +168,13 @@ fn csv_text(text: &str) -> String {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_terminal_gets_aligned_columns_and_no_control_characters() {
+        let mut table = Table::new(["name", "n"]);
+        table.row(["a\x1b[0mb".into(), 1234.5678.into()]);
+        assert_eq!(table.to_string(), "name        n\na [0mb  1,235\n");
+    }
 
     #[test]
     fn csv_keeps_text_as_text_and_numbers_as_numbers() {

@@ -1,7 +1,7 @@
 //! After any joins and leaves, each overlay keeps its paper's invariant and routes correctly.
 
 use quoit_core::Random;
-use quoit_lab::overlay::{Chord, Cost, Item, Kind, LAND_EPSILON, Node, Overlay, Target};
+use quoit_lab::overlay::{Chord, Cost, Item, Keys, Kind, LAND_EPSILON, Node, Overlay, Target};
 use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
 
@@ -71,7 +71,7 @@ impl<O: Overlay + ?Sized> Trial<O> {
 }
 
 fn grown(kind: Kind, size: usize, seed: u64) -> Trial<dyn Overlay> {
-    let mut trial = Trial::new(kind.build(size, seed), seed);
+    let mut trial = Trial::new(kind.build(size, Keys::Uniform, seed), seed);
     while trial.members.len() < size {
         trial.change(0.8);
     }
@@ -83,7 +83,7 @@ fn holds_through_any_changes(kind: Kind) {
     for seed in 0..12 {
         // A plan far above the real size gives LAND more levels and many virtual peers.
         let planned_size = [4, 300, 3000, 30_000][seed as usize % 4];
-        let mut trial = Trial::new(kind.build(planned_size, seed), seed);
+        let mut trial = Trial::new(kind.build(planned_size, Keys::Uniform, seed), seed);
         for (changes, chance_of_join) in [(40, 0.85), (30, 0.5), (50, 0.1), (20, 0.6)] {
             for _ in 0..changes {
                 trial.change(chance_of_join);
@@ -115,6 +115,27 @@ keeps_its_invariant! {
     supervised_de_bruijn_uses_the_first_n_labels: SupervisedDeBruijn,
     prr_has_closest_neighbours_and_published_pointers: Prr,
     land_has_a_router_within_each_radius: Land,
+}
+
+/// Its lists mend at once, so routes are right at once. Its fingers follow in the background.
+#[test]
+fn chord_sharp_has_fingers_at_powers_of_two_in_node_space() {
+    for (seed, keys) in [Keys::Uniform, Keys::Skewed, Keys::Skewed].into_iter().enumerate() {
+        let mut trial = Trial::new(Kind::ChordSharp.build(0, keys, seed as u64), seed as u64);
+        for chance_of_join in [0.9, 0.9, 0.9, 0.5, 0.1, 0.1, 0.1, 0.6] {
+            for _ in 0..20 {
+                trial.change(chance_of_join);
+                let (Some(from), Some(to)) = (trial.member(), trial.member()) else { continue };
+                assert_eq!(
+                    *trial.overlay.route(from, Target::Node(to)).last().unwrap_or(&from),
+                    to
+                );
+            }
+            trial.overlay.settle();
+            assert_eq!(trial.overlay.check(), Ok(()), "seed {seed}");
+            (0..10).for_each(|_| trial.route_at_random());
+        }
+    }
 }
 
 #[test]

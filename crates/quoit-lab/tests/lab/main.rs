@@ -1,3 +1,4 @@
 //! The overlays against their papers, and the experiments from end to end.
 
+mod experiments;
 mod invariants;
