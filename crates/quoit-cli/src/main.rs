@@ -16,6 +16,7 @@ mod serve;
 mod signals;
 mod target;
 mod text;
+mod topics;
 mod units;
 
 use std::process::ExitCode;
@@ -48,6 +49,10 @@ enum Command {
     Delete(keys::Delete),
     /// List keys and their values in order
     Scan(keys::Scan),
+    /// Send a message to a topic
+    Publish(topics::Publish),
+    /// Print a topic's messages as they come
+    Subscribe(topics::Subscribe),
     /// List nodes and ranges, and say what is wrong
     Status(admin::Status),
     /// Move a node's data to the others, and stop it for good
@@ -77,6 +82,8 @@ impl Command {
             Self::Put(command) => block_on(command.run()),
             Self::Delete(command) => block_on(command.run()),
             Self::Scan(command) => block_on(command.run()),
+            Self::Publish(command) => block_on(command.run()),
+            Self::Subscribe(command) => block_on(command.run()),
             Self::Status(command) => block_on(command.run()),
             Self::Leave(command) => block_on(command.run()),
             Self::Bench(command) => block_on(command.run()),

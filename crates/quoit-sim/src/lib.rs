@@ -7,6 +7,7 @@ pub mod network;
 pub mod ring;
 pub mod ring_error;
 pub mod schedule;
+pub mod topics;
 pub mod trial;
 mod violation;
 pub mod workload;

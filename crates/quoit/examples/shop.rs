@@ -1,8 +1,9 @@
-//! A shop on three embedded nodes: 50 buyers race for a small stock, and none is oversold.
+//! A shop on three embedded nodes: 50 buyers race for a small stock, and none is oversold. A
+//! warehouse on another node is sent each order.
 //!
 //! Run it with `cargo run --example shop`.
 
-use quoit::{Client, Node, Scan};
+use quoit::{Client, Node, Retention, Scan, Subscription};
 use serde::{Deserialize, Serialize};
 use tokio::task::JoinSet;
 
@@ -27,7 +28,7 @@ enum ShopError {
     Store(#[from] quoit::Error),
 }
 
-/// Takes one item from the stock and records the order: both, or neither.
+/// Takes one item from the stock and records and publishes the order: all of that, or none.
 async fn buy(db: &Client, buyer: u32, attempt: u32) -> Result<(), ShopError> {
     db.transact(async |tx| {
         let stock: u32 = tx.get("stock/quoits").await?.unwrap_or(0);
@@ -35,7 +36,9 @@ async fn buy(db: &Client, buyer: u32, attempt: u32) -> Result<(), ShopError> {
             return Err(ShopError::SoldOut);
         }
         tx.put("stock/quoits", &(stock - 1))?;
-        tx.put(&format!("order/{buyer}/{attempt}"), &Order { buyer, serial: stock })?;
+        let order = Order { buyer, serial: stock };
+        tx.put(&format!("order/{buyer}/{attempt}"), &order)?;
+        tx.publish("orders", &order)?;
         Ok(())
     })
     .await
@@ -52,6 +55,17 @@ async fn go_shopping(db: Client, buyer: u32) -> Result<u32, ShopError> {
     Ok(WANTED)
 }
 
+/// The items to ship, in the order that they were sold.
+async fn run_warehouse(mut orders: Subscription) -> quoit::Result<Vec<u32>> {
+    let mut shipped = Vec::new();
+    while shipped.len() < STOCK as usize
+        && let Some(order) = orders.next().await
+    {
+        shipped.push(order?.parse::<Order>()?.serial);
+    }
+    Ok(shipped)
+}
+
 /// In a real shop each node would be in another instance of the service, with a `data_dir`.
 async fn start_nodes() -> quoit::Result<[Node; 3]> {
     let node = || Node::builder().in_memory().listen("127.0.0.1:0");
@@ -65,12 +79,15 @@ async fn start_nodes() -> quoit::Result<[Node; 3]> {
 async fn main() -> Result<(), ShopError> {
     let nodes = start_nodes().await?;
     nodes[0].client().put("stock/quoits", &STOCK).await?;
+    nodes[0].client().make_durable("orders", Retention::default().messages(10_000)).await?;
+    let orders = nodes[2].client().subscribe("orders").await?;
 
     let mut buyers = JoinSet::new();
     for (buyer, node) in (0..BUYERS).zip(nodes.iter().cycle()) {
         buyers.spawn(go_shopping(node.client(), buyer));
     }
-    let sold = buyers.join_all().await.into_iter().sum::<Result<u32, _>>()?;
+    let sales = async { buyers.join_all().await.into_iter().sum::<Result<u32, _>>() };
+    let (sold, shipped) = tokio::try_join!(sales, async { Ok(run_warehouse(orders).await?) })?;
 
     let db = nodes[2].client();
     let left: Option<u32> = db.get("stock/quoits").await?;
@@ -82,6 +99,8 @@ async fn main() -> Result<(), ShopError> {
     assert_eq!((sold, left), (STOCK, Some(0)));
     assert!(serials.into_iter().eq(1..=STOCK), "each item is in exactly one order");
     println!("{BUYERS} buyers wanted {} items and got the {sold} in stock", BUYERS * WANTED);
+    assert!(shipped.iter().copied().eq((1..=STOCK).rev()), "each order came once, in its turn");
+    println!("the warehouse on the third node got all {} orders", shipped.len());
     Ok(())
 }
 

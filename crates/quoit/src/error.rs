@@ -31,6 +31,10 @@ pub enum ErrorKind {
     Invalid,
     /// The stored value is not of the type that the call needs.
     WrongType,
+    /// Retention has dropped the message that a subscription was to start from.
+    OffsetDropped,
+    /// A subscriber missed messages. Only a [`Gap`](crate::Gap) turned into an error has this kind.
+    Gap,
     /// A node's settings cannot work.
     Config,
     /// A node cannot listen on its address.

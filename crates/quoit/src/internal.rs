@@ -12,6 +12,7 @@ use quoit_txn::{Failure, Port, Transaction};
 use crate::client::wrong_answer;
 use crate::host::End;
 pub use crate::node::local_cluster::{Control, LocalCluster, LocalNode};
+pub use crate::topics::internal::*;
 use crate::{Builder, Client, Error, Node, Scan, Tx, Value};
 
 /// Sends one raw call. A failure is the transport's: [`Failure::Unreachable`],

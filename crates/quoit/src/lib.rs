@@ -21,7 +21,8 @@
 //!
 //! A [`Client`] reads and writes keys, which are text in byte order, and values, which are serde
 //! types or bytes. Every call is strictly serializable, and every failure says whether the call
-//! may have taken effect: see [`ErrorKind`].
+//! may have taken effect: see [`ErrorKind`]. It also [publishes](Client::publish) and
+//! [subscribes](Client::subscribe) to topics.
 //!
 //! The library needs a tokio runtime with I/O and timers. It logs through `tracing`, installs no
 //! subscriber and prints nothing.
@@ -35,10 +36,12 @@ mod host;
 pub mod internal;
 mod net;
 mod node;
+mod topics;
 
 pub use client::{Client, Page, Scan, Tx, Value};
 pub use error::{Error, ErrorKind, Result};
 pub use node::{Builder, Node};
+pub use topics::{Gap, Message, Retention, Subscription, TopicInfo};
 
 /// Locks `mutex`. No lock here is held across code that may panic half way through a change.
 fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {

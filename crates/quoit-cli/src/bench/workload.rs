@@ -1,16 +1,18 @@
 //! What one client of a benchmark does, and how its result is checked.
 
-use quoit::{Client, Result};
+use quoit::{Client, Result, internal};
 
 use super::load::Tally;
 
 /// The length at which a list of subscribers drops its oldest.
 const SUBSCRIBERS: u64 = 4;
 
+const MESSAGE: [u8; 100] = [b'm'; 100];
+
 #[derive(Clone, Copy, Debug, clap::ValueEnum, serde::Serialize)]
 #[serde(rename_all = "lowercase")]
 pub(super) enum Workload {
-    /// A linearizable read of a topic's list of subscribers
+    /// A publish, which is a linearizable read of a topic's list of subscribers
     Publish,
     /// A transaction that reads a topic's list, adds a subscriber and writes the list back
     Subscribe,
@@ -29,8 +31,6 @@ pub(super) struct Worker {
     workload: Workload,
     db: Client,
     topic: String,
-    /// The topic's first list, as it is stored.
-    first: Vec<u8>,
 }
 
 fn subscriber(number: u64) -> String {
@@ -48,12 +48,12 @@ fn list_after(subscriptions: u64) -> Vec<String> {
 
 impl Worker {
     pub(super) fn new(workload: Workload, db: Client, topic: String) -> Self {
-        let first = serde_json::Value::from(list_after(0)).to_string().into_bytes();
-        Self { workload, db, topic, first }
+        Self { workload, db, topic }
     }
 
+    /// The subscribers are webhooks, as in Scalaris. Those of a benchmark's topic are never called.
     pub(super) async fn prepare(&self) -> Result<()> {
-        self.db.put(&self.topic, &list_after(0)).await
+        internal::edit_webhooks(&self.db, &self.topic, |list| *list = list_after(0)).await
     }
 
     pub(super) async fn step(&self) -> Result<Done> {
@@ -64,25 +64,24 @@ impl Worker {
     }
 
     async fn publish(&self) -> Result<Done> {
-        Ok(match self.db.get_value(&self.topic).await? {
-            Some(list) if list.as_bytes() == self.first => Done::Right { conflicts: 0 },
-            other => Done::Wrong(format!("{} was read as {other:?}", self.topic)),
+        Ok(match self.db.publish_bytes(&self.topic, MESSAGE).await? {
+            None => Done::Right { conflicts: 0 },
+            Some(offset) => Done::Wrong(format!("the live {} gave offset {offset}", self.topic)),
         })
     }
 
     async fn subscribe(&self) -> Result<Done> {
-        let topic = self.topic.as_str();
-        let subscribe = async move |tx: &mut quoit::Tx| {
-            let mut list: Vec<String> = tx.get(topic).await?.unwrap_or_default();
+        let mut runs = 0;
+        let subscribe = |list: &mut Vec<String>| {
             let Some(newest) = list.last().and_then(|newest| number_of(newest)) else {
-                return Ok(Done::Wrong(format!("{topic} was read as {list:?}")));
+                return Done::Wrong(format!("{} was read as {list:?}", self.topic));
             };
             list.remove(0);
             list.push(subscriber(newest + 1));
-            tx.put(topic, &list)?;
-            Ok(Done::Right { conflicts: quoit::internal::conflicts(tx).into() })
+            runs += 1;
+            Done::Right { conflicts: runs - 1 }
         };
-        self.db.transact(subscribe).await
+        internal::edit_webhooks(&self.db, &self.topic, subscribe).await
     }
 
     /// Checks that the topic holds what the operations of `tally` must have left.
@@ -91,12 +90,12 @@ impl Worker {
             Workload::Publish => 0..=0,
             Workload::Subscribe => tally.succeeded..=tally.succeeded + tally.unknown,
         };
-        let list: Vec<String> = self.db.get(&self.topic).await?.unwrap_or_default();
+        let list = internal::webhooks(&self.db, &self.topic).await?;
         let is_right = writes.clone().any(|writes| list == list_after(writes));
         Ok((!is_right).then(|| format!("{} holds {list:?} after {writes:?} writes", self.topic)))
     }
 
     pub(super) async fn clean_up(&self) -> Result<()> {
-        self.db.delete(&self.topic).await.map(drop)
+        internal::erase_topic(&self.db, &self.topic).await
     }
 }

@@ -18,6 +18,7 @@ use rand::{RngExt, SeedableRng};
 use self::nemesis::Nemesis;
 use self::plan::{Plan, millis, pick};
 use crate::Violation;
+use crate::topics::{self, Topics};
 use crate::workload::{Tally, Workload};
 use crate::world::{Client, Task, World};
 
@@ -55,11 +56,14 @@ impl Trial {
         let plan = Plan::draw(&mut random);
         let mut world = World::new(random.random(), plan.settings.clone());
         let mut nemesis = Nemesis::new(&plan, world.fork_random());
+        let mut topics = plan.has_topics.then(|| Topics::new(&world, plan.beat));
         tracing::info!(seed, %plan, settings = ?plan.settings, "a trial begins");
 
         Rare::take_counts();
         Bug::plant(bug);
-        let result = catch_unwind(AssertUnwindSafe(|| conduct(&plan, &mut world, &mut nemesis)));
+        let result = catch_unwind(AssertUnwindSafe(|| {
+            conduct(&plan, &mut world, &mut nemesis, topics.as_mut())
+        }));
         Bug::plant(None);
         let result = result.unwrap_or_else(|panic| {
             let text = panic.downcast_ref::<String>().map(String::as_str);
@@ -70,6 +74,7 @@ impl Trial {
         });
         // A wrong answer says more than the stall or the broken invariant that may come with it.
         let judged = plan.workloads.iter().try_for_each(|(_, workload)| workload.check());
+        let judged = judged.and(topics.as_ref().map_or(Ok(()), Topics::check));
         Self {
             seed,
             plan: plan.to_string(),
@@ -86,7 +91,12 @@ impl Trial {
     }
 }
 
-fn conduct(plan: &Plan, world: &mut World, nemesis: &mut Nemesis<'_>) -> Result<(), Violation> {
+fn conduct(
+    plan: &Plan,
+    world: &mut World,
+    nemesis: &mut Nemesis<'_>,
+    mut topics: Option<&mut Topics>,
+) -> Result<(), Violation> {
     let mut random = world.fork_random();
     for _ in 0..plan.nodes {
         nemesis.add_node(world);
@@ -94,6 +104,7 @@ fn conduct(plan: &Plan, world: &mut World, nemesis: &mut Nemesis<'_>) -> Result<
     }
     let is_over = Rc::new(Cell::new(false));
     let clients: Vec<_> = (0..plan.clients).map(|_| spawn_client(plan, world, &is_over)).collect();
+    topics.iter_mut().for_each(|topics| topics.start(world));
     for beat in 0..plan.beats {
         let latest = pick(&mut random, &[3_000, 20_000, 100_000]);
         let into_burst = Duration::from_micros(random.random_range(0..latest));
@@ -106,6 +117,7 @@ fn conduct(plan: &Plan, world: &mut World, nemesis: &mut Nemesis<'_>) -> Result<
     nemesis.heal(world);
     world.run_for(2 * plan.beat)?;
     is_over.set(true);
+    topics.iter().for_each(|topics| topics.calm());
     clients.iter().try_for_each(|client| world.join(client, RECOVERY))?;
 
     if nemesis.has_destroyed {
@@ -118,9 +130,11 @@ fn conduct(plan: &Plan, world: &mut World, nemesis: &mut Nemesis<'_>) -> Result<
     let failed = |failure| Violation::new("progress", format!("on a cluster at rest, {failure}"));
     write_everywhere(world, &mut random)?.map_err(failed)?;
     read_back(plan, world, &mut random)?.map_err(failed)?;
+    topics.map_or(Ok(()), |topics| topics.finish(world))?;
     // Votes are kept for many seconds, and waiting for that in every run would double its cost.
     if random.random_ratio(1, 4) {
         world.run_to(RECOVERY, |world| world.check_loads(|load| load.records > 0))?;
+        world.run_to(RECOVERY, topics::check_idle)?;
     }
     world.settle(RECOVERY)
 }

@@ -29,6 +29,8 @@ pub(super) struct Plan {
     pub(super) fault_rate: f64,
     /// Whether faults may destroy a majority's data.
     pub(super) is_reckless: bool,
+    /// Whether there are publishers and subscribers beside the clients.
+    pub(super) has_topics: bool,
 }
 
 pub(super) fn pick<T: Copy>(random: &mut Random, choices: &[T]) -> T {
@@ -63,6 +65,7 @@ impl Plan {
             faults,
             fault_rate: pick(random, &[0.15, 0.3, 0.6]),
             is_reckless: random.random_ratio(1, 10),
+            has_topics: random.random_ratio(1, 4),
         }
     }
 }
@@ -113,7 +116,8 @@ impl fmt::Display for Plan {
         let Self {
             settings: Settings { replicas, engine, .. }, nodes, zones, clients, faults, ..
         } = self;
-        let workloads: Vec<_> = self.workloads.iter().map(|(name, _)| *name).collect();
+        let mut workloads: Vec<_> = self.workloads.iter().map(|(name, _)| *name).collect();
+        workloads.extend(self.has_topics.then_some("topics"));
         write!(f, "{nodes} nodes, {replicas} replicas, {zones} zones, {engine:?} engine; ")?;
         write!(f, "{clients} clients of {}; faults {faults:?}", workloads.join(", "))
     }

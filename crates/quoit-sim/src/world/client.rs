@@ -29,6 +29,7 @@ pub(super) enum Order {
     Call { node: usize, call: Box<Call>, timeout: Duration, replied: Replied },
     GiveUp { run: Run, called: Time, replied: Replied, is_repeatable: bool },
     Stop(Run),
+    Spawn(quoit_pubsub::Task<'static, ()>),
 }
 
 /// A call that a node has taken. It fails if the node stops and so drops this.
@@ -70,7 +71,8 @@ pub struct Client(Arc<Mutex<Desk>>);
 #[derive(Default)]
 struct Desk {
     now: Time,
-    nodes: usize,
+    /// The number of each node's latest run.
+    runs: Vec<u32>,
     orders: Vec<(Time, Order)>,
 }
 
@@ -82,7 +84,17 @@ impl Client {
 
     /// How many nodes have been added, whether or not they run.
     pub fn nodes(&self) -> usize {
-        lock(&self.0).nodes
+        lock(&self.0).runs.len()
+    }
+
+    /// A number that changes whenever the node starts again.
+    pub fn run_of(&self, node: usize) -> u32 {
+        lock(&self.0).runs[node]
+    }
+
+    /// Runs `task` as another client.
+    pub fn spawn(&self, task: quoit_pubsub::Task<'static, ()>) {
+        self.order(Duration::ZERO, Order::Spawn(task));
     }
 
     /// Waits.
@@ -141,7 +153,9 @@ impl Port for NodePort {
 impl World {
     pub(super) fn run_clients(&mut self) {
         let mut desk = lock(&self.client.0);
-        (desk.now, desk.nodes) = (self.schedule.now(), self.nodes.len());
+        desk.now = self.schedule.now();
+        desk.runs.clear();
+        desk.runs.extend(self.nodes.iter().map(|node| node.runs));
         drop(desk);
         self.executor.run();
         for (at, order) in lock(&self.client.0).orders.drain(..) {
@@ -166,6 +180,7 @@ impl World {
                 self.stop(run.node, "it was shut down")
             }
             Order::Stop(_) => {}
+            Order::Spawn(task) => drop(self.spawn(task)),
         }
     }
 

@@ -178,6 +178,7 @@ impl World {
             machine.spec.zone.map_or_else(Zone::default, |it| format!("zone{it}").as_str().into());
         let mut config = self.settings.config.clone();
         config.position = machine.spec.position.clone();
+        config.clock_origin = now.since(quoit_core::Time::ZERO);
         let (address, seed, clock) =
             (machine.address.clone(), self.random.random(), Clock::starting(now));
         let start = Start { store, address, zone, seeds, config, seed, now: clock.read(now) };

@@ -19,7 +19,7 @@ pub(crate) use door::{Door, Route, wrong_answer};
 pub use scan::{Page, Scan};
 pub use tx::Tx;
 pub use value::Value;
-use value::{bytes, json};
+pub(crate) use value::{bytes, json};
 
 use crate::net::{self, Remote};
 use crate::{Error, Result};
@@ -36,6 +36,7 @@ const DEFAULT_RETRY_FOR: Duration = Duration::from_secs(30);
 #[derive(Clone)]
 pub struct Client {
     pub(crate) door: Arc<Door>,
+    pub(crate) hub: Arc<quoit_pubsub::Hub>,
     pub(crate) space: Space,
     pub(crate) retry_for: Duration,
 }
@@ -43,7 +44,12 @@ pub struct Client {
 impl Client {
     pub(crate) fn new(route: Route) -> Self {
         let door = Arc::new(Door { route, timeout: DEFAULT_TIMEOUT });
-        Self { door, space: Space::User, retry_for: DEFAULT_RETRY_FOR }
+        Self {
+            hub: crate::topics::hub(door.clone()),
+            door,
+            space: Space::User,
+            retry_for: DEFAULT_RETRY_FOR,
+        }
     }
 
     /// Connects to the first of `addresses` (`host:port`) that answers, and fails if none does.
@@ -61,7 +67,7 @@ impl Client {
     pub fn with_timeout(&self, timeout: Duration) -> Self {
         // A longer one would overflow a deadline.
         let timeout = timeout.min(net::LONGEST_TIMEOUT);
-        Self { door: Arc::new(Door { route: self.door.route.clone(), timeout }), ..*self }
+        Self { door: Arc::new(Door { route: self.door.route.clone(), timeout }), ..self.clone() }
     }
 
     /// A clone that runs a transaction again after a conflict until `limit` has passed since its
@@ -189,7 +195,7 @@ impl Client {
         let (mut tx, started) = (Tx::new(self), Instant::now());
         loop {
             let result = work.clone()(&mut tx).await;
-            match tx.finish(result.is_ok()).await {
+            match tx.finish(self, result.is_ok()).await {
                 Ok(()) => return result,
                 Err(Failure::Conflict { .. }) if started.elapsed() < self.retry_for => {
                     tracing::trace!("running a transaction again after a conflict");

@@ -3,6 +3,7 @@
 use std::fmt;
 
 use quoit_core::Space;
+use quoit_pubsub::Outbox;
 use quoit_txn::{Failure, Op, Transaction};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -16,7 +17,8 @@ use crate::{Client, Error, Page, Result, Scan, Value};
 /// commit. If a read fails, so does the transaction, whatever the closure makes of the error.
 pub struct Tx {
     pub(crate) draft: Transaction,
-    space: Space,
+    pub(crate) outbox: Outbox,
+    pub(crate) space: Space,
     /// The first read that failed in this run.
     failed_read: Option<Failure>,
 }
@@ -24,7 +26,7 @@ pub struct Tx {
 impl Tx {
     pub(super) fn new(client: &Client) -> Self {
         let draft = Transaction::new(client.door.clone());
-        Self { draft, space: client.space, failed_read: None }
+        Self { draft, outbox: Outbox::default(), space: client.space, failed_read: None }
     }
 
     /// The JSON value of `key`, as a `T`.
@@ -82,7 +84,7 @@ impl Tx {
         self.draft.push(op).map(drop).map_err(Error::of)
     }
 
-    fn note<T>(&mut self, read: Result<T, Failure>) -> Result<T> {
+    pub(crate) fn note<T>(&mut self, read: Result<T, Failure>) -> Result<T> {
         read.map_err(|failure| {
             self.failed_read.get_or_insert_with(|| failure.clone());
             Error::of(failure)
@@ -91,9 +93,12 @@ impl Tx {
 
     /// Ends a run: commits it if the closure `succeeded`, else confirms what the closure saw.
     /// After a [`Failure::Conflict`] the transaction is ready for another run.
-    pub(super) async fn finish(&mut self, succeeded: bool) -> Result<(), Failure> {
+    pub(super) async fn finish(&mut self, client: &Client, succeeded: bool) -> Result<(), Failure> {
+        let mut outbox = std::mem::take(&mut self.outbox);
         match self.failed_read.take() {
-            None if succeeded => self.draft.commit().await.map(drop),
+            None if succeeded => {
+                outbox.commit(&mut self.draft, &*client.door, &client.hub).await.map(drop)
+            }
             None => self.draft.validate().await,
             // Validating would only wait out the timeout once more.
             Some(failure @ (Failure::Unavailable(_) | Failure::Unreachable(_))) => Err(failure),

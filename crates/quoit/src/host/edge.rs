@@ -18,11 +18,12 @@ const PLACES: usize = 4 << 10;
 /// together hold about 128 MiB at most.
 const BYTES_PER_PLACE: usize = 32 << 10;
 
-/// Whom to answer. It holds the call's place until then, even if the caller has given up.
+/// Whom to answer. It holds the call's place until then, even if the caller has given up. A call
+/// that only waits for news holds none: the broker bounds those.
 #[derive(Debug)]
 pub(crate) struct Caller {
     way_back: WayBack,
-    _place: Place,
+    _place: Option<Place>,
 }
 
 pub(crate) type Place = OwnedSemaphorePermit;
@@ -42,7 +43,7 @@ impl std::fmt::Debug for WayBack {
 }
 
 impl Caller {
-    pub(crate) fn remote(outbox: Arc<Mailbox<ToClient>>, id: CallId, place: Place) -> Self {
+    pub(crate) fn remote(outbox: Arc<Mailbox<ToClient>>, id: CallId, place: Option<Place>) -> Self {
         Self { way_back: WayBack::Remote(outbox, id), _place: place }
     }
 
@@ -105,6 +106,7 @@ impl Host {
             None => Box::pin(self.admit(0, &mut timeout)).await?,
         };
         let is_repeatable = call.is_repeatable();
+        let place = (!call.is_idle()).then_some(place);
         let (sender, reply) = oneshot::channel();
         let reply_to = Caller { way_back: WayBack::Embedded(sender), _place: place };
         if !self.inboxes.push(Input::Call { reply_to, call, timeout }) {

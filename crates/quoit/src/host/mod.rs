@@ -103,9 +103,10 @@ impl Host {
     /// Puts the node's identity on disk, then runs its actors.
     pub(crate) async fn start(self: &Arc<Self>, storage: Storage, plan: Plan) -> Result<()> {
         let Storage { mut store, mut writer, identity } = storage;
-        let Plan { charter, origin, seeds, zone, config } = plan;
+        let Plan { charter, origin, seeds, zone, mut config } = plan;
         let Contact { id, address } = self.contact.clone();
         let (clock, seed) = (Clock::start(), random()?);
+        config.clock_origin = std::time::UNIX_EPOCH.elapsed().unwrap_or_default();
         let (actors, synced, writer) = storage::blocking(move || {
             if identity.is_none() {
                 Identity::create(&mut *store, charter.cluster, id, charter.replicas, origin);
@@ -149,6 +150,7 @@ impl Host {
     /// Takes no more calls, gives those it has a moment to end, and halts.
     pub(crate) async fn finish(&self, end: End) {
         self.edge.close();
+        self.inboxes.push(Input::Drain);
         self.life.enter(Phase::Draining);
         let drained = async {
             self.sessions.closed().await;

@@ -142,5 +142,6 @@ impl Remote {
 /// Whether the node that gave `reply` may be on the wrong side of a partition.
 fn is_cut_off(reply: &Reply) -> bool {
     use Unavailable::{NoMajority, NoRange};
-    matches!(reply, Reply::Txn(Err(Failure::Unavailable(NoMajority | NoRange) | Failure::Unknown)))
+    let (Reply::Txn(Err(failure)) | Reply::Topics(Err(failure))) = reply else { return false };
+    matches!(failure, Failure::Unavailable(NoMajority | NoRange) | Failure::Unknown)
 }

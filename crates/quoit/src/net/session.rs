@@ -105,6 +105,7 @@ impl Session<'_> {
                 drop(self.outbox.push(ToClient::Refused { id, failure }));
             }
             Ok(place) => {
+                let place = (!call.is_idle()).then_some(place);
                 let reply_to = Caller::remote(self.outbox.clone(), id, place);
                 intake.sorter.add(Input::Call { reply_to, call, timeout }, 0);
             }

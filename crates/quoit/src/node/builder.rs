@@ -274,7 +274,7 @@ fn new_node(storage: &Storage, address: Address, transport: Transport) -> Result
         Some(identity) => identity.node,
         None => NodeId(random()?),
     };
-    Ok(Node { host: Host::new(Contact { id, address }, transport) })
+    Ok(Node::new(Host::new(Contact { id, address }, transport)))
 }
 
 impl Node {

@@ -35,9 +35,15 @@ const SETTLING: Duration = Duration::from_secs(60);
 #[must_use = "dropping a node stops it"]
 pub struct Node {
     pub(crate) host: Arc<Host>,
+    /// All the node's clients are clones of this, so that their subscriptions share feeds.
+    client: Client,
 }
 
 impl Node {
+    fn new(host: Arc<Host>) -> Self {
+        Self { client: Client::new(Route::Embedded(host.clone())), host }
+    }
+
     /// The settings of a new node.
     pub fn builder() -> Builder {
         Builder::new()
@@ -45,7 +51,7 @@ impl Node {
 
     /// A client whose calls go to this node without a socket.
     pub fn client(&self) -> Client {
-        Client::new(Route::Embedded(self.host.clone()))
+        self.client.clone()
     }
 
     /// The node's id, as status and logs show it.

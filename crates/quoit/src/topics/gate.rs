@@ -1,0 +1,46 @@
+//! Runs the subscriber's side of topics on tokio.
+
+use std::hash::{BuildHasher, RandomState};
+use std::sync::Arc;
+use std::time::Duration;
+
+use quoit_node::Call;
+use quoit_pubsub::{ClientId, Gate, Hub, Reply, Request, Task};
+use quoit_txn::Failure;
+use tracing::Instrument;
+
+use crate::client::{Door, Route, wrong_answer};
+
+/// The hub that all clones of a client share.
+pub(crate) fn hub(door: Arc<Door>) -> Arc<Hub> {
+    let may_move = matches!(door.route, Route::Remote(_));
+    // Each `RandomState` has keys of its own, which start from the system's randomness.
+    Hub::new(door, ClientId(RandomState::new().hash_one(())), may_move)
+}
+
+impl Door {
+    pub(super) async fn pubsub(&self, request: Request) -> Result<Reply, Failure> {
+        match self.send(Call::Topics(request)).await? {
+            quoit_node::Reply::Topics(result) => result,
+            _ => Err(wrong_answer()),
+        }
+    }
+}
+
+impl Gate for Door {
+    fn ask(&self, request: Request) -> Task<'_, Result<Reply, Failure>> {
+        Box::pin(self.pubsub(request))
+    }
+
+    fn pause(&self, duration: Duration) -> Task<'_, ()> {
+        Box::pin(tokio::time::sleep(duration))
+    }
+
+    fn spawn(&self, task: Task<'static, ()>) {
+        tokio::spawn(task.instrument(tracing::info_span!(parent: None, "subscriptions")));
+    }
+
+    fn is_closed(&self) -> bool {
+        matches!(&self.route, Route::Embedded(host) if host.life.end().is_some())
+    }
+}

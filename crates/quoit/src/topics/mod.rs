@@ -1,0 +1,163 @@
+//! Publishing and subscribing.
+
+mod gate;
+pub(crate) mod internal;
+mod retention;
+mod subscription;
+mod tx;
+
+use quoit_pubsub::{Reply, Request, Start, Topic};
+use serde::Serialize;
+
+pub(crate) use gate::hub;
+pub use retention::{Retention, TopicInfo};
+pub use subscription::{Gap, Message, Subscription};
+
+use crate::client::{bytes, json, wrong_answer};
+use crate::{Client, Error, ErrorKind, Result};
+
+/// Topics. A topic needs no creating, and is live until it is [made durable](Self::make_durable).
+/// Its name is any text that a key could be, and is apart from the keys.
+impl Client {
+    /// Sends the JSON form of `message` to the subscribers of `topic`.
+    ///
+    /// On a live topic each subscriber gets it at most once, after what this client published
+    /// before, and the result is `None`. On a durable topic it is stored, and the result is its
+    /// offset.
+    pub async fn publish<T: Serialize + ?Sized>(
+        &self,
+        topic: &str,
+        message: &T,
+    ) -> Result<Option<u64>> {
+        self.publish_value(topic, json(message)?).await
+    }
+
+    /// Like [`publish`](Self::publish), for bytes.
+    pub async fn publish_bytes(
+        &self,
+        topic: &str,
+        message: impl Into<Vec<u8>>,
+    ) -> Result<Option<u64>> {
+        self.publish_value(topic, bytes(message)).await
+    }
+
+    /// The messages of `topic` from now on. Dropping the subscription ends it.
+    ///
+    /// ```
+    /// # async fn example(db: quoit::Client) -> quoit::Result<()> {
+    /// let mut orders = db.subscribe("orders").await?;
+    /// while let Some(event) = orders.next().await {
+    ///     match event {
+    ///         Ok(message) => println!("{}", message.parse::<String>()?),
+    ///         Err(gap) => eprintln!("{gap}"),
+    ///     }
+    /// }
+    /// # Ok(()) }
+    /// ```
+    pub async fn subscribe(&self, topic: &str) -> Result<Subscription> {
+        self.subscribe_at(topic, Start::Now).await
+    }
+
+    /// The messages of a durable topic from `offset` on.
+    ///
+    /// Fails with [`ErrorKind::OffsetDropped`] if retention has dropped that message, and with
+    /// [`ErrorKind::Invalid`] if the topic is live or `offset` is past its next.
+    pub async fn subscribe_from(&self, topic: &str, offset: u64) -> Result<Subscription> {
+        self.subscribe_at(topic, Start::Offset(offset)).await
+    }
+
+    /// The messages that a durable topic still holds, and those to come.
+    pub async fn subscribe_from_oldest(&self, topic: &str) -> Result<Subscription> {
+        self.subscribe_at(topic, Start::Oldest).await
+    }
+
+    /// The messages of a durable topic after the last that the subscriber `name` has
+    /// [acknowledged](crate::Tx::acknowledge), or from the oldest if it has acknowledged none.
+    ///
+    /// If retention has dropped some of them, the subscription begins with a [`Gap`]. A name is
+    /// at most 256 bytes long.
+    ///
+    /// ```
+    /// # async fn example(db: quoit::Client) -> quoit::Result<()> {
+    /// let mut orders = db.subscribe_as("orders", "billing").await?;
+    /// while let Some(order) = orders.next().await {
+    ///     let order = order?;
+    ///     db.transact(async |tx| {
+    ///         if tx.acknowledge(&order).await? {
+    ///             tx.add("revenue", order.parse::<u64>()?)?;
+    ///         }
+    ///         quoit::Result::Ok(())
+    ///     }).await?;
+    /// }
+    /// # Ok(()) }
+    /// ```
+    pub async fn subscribe_as(&self, topic: &str, name: &str) -> Result<Subscription> {
+        let bookmark = self.topic(topic)?.bookmark(name).map_err(Error::of)?;
+        self.subscribe_at(topic, Start::Bookmark(bookmark)).await
+    }
+
+    /// Like [`Tx::acknowledge`](crate::Tx::acknowledge), in a transaction of its own. Call it after
+    /// an effect outside the store, which then happens at least once.
+    pub async fn acknowledge(&self, message: &Message) -> Result<bool> {
+        self.transact(async |tx| tx.acknowledge(message).await).await
+    }
+
+    /// The offset at which the subscriber `name` resumes, if the store has one.
+    pub async fn subscriber_offset(&self, topic: &str, name: &str) -> Result<Option<u64>> {
+        let bookmark = self.topic(topic)?.bookmark(name).map_err(Error::of)?;
+        bookmark.read(&mut crate::internal::transaction(self)).await.map_err(Error::of)
+    }
+
+    /// Makes later subscriptions as `name` resume at `offset`. `None` forgets the name.
+    pub async fn set_subscriber_offset(
+        &self,
+        topic: &str,
+        name: &str,
+        offset: Option<u64>,
+    ) -> Result<()> {
+        let bookmark = self.topic(topic)?.bookmark(name).map_err(Error::of)?;
+        let request = quoit_txn::Request::write(vec![bookmark.set(offset)]);
+        self.door.request(request).await.map(drop).map_err(Error::of)
+    }
+
+    /// Makes `topic` store its messages from now on, or changes how many of them it keeps.
+    pub async fn make_durable(&self, topic: &str, retention: Retention) -> Result<()> {
+        let (topic, retention) = (self.topic(topic)?, Some(retention.0));
+        quoit_pubsub::set_retention(self.door.clone(), &topic, retention).await.map_err(Error::of)
+    }
+
+    /// Makes `topic` live, and drops the messages it holds. If it is made durable again, its
+    /// offsets go on from where they were.
+    pub async fn make_live(&self, topic: &str) -> Result<()> {
+        let topic = self.topic(topic)?;
+        quoit_pubsub::set_retention(self.door.clone(), &topic, None).await.map_err(Error::of)
+    }
+
+    /// Whether `topic` is durable, and which messages it holds.
+    pub async fn topic_info(&self, topic: &str) -> Result<TopicInfo> {
+        let head = quoit_pubsub::inspect(&*self.door, &self.topic(topic)?).await;
+        head.map(TopicInfo::of).map_err(Error::of)
+    }
+
+    fn topic(&self, name: &str) -> Result<Topic> {
+        Topic::new(self.space, name).map_err(Error::of)
+    }
+
+    async fn publish_value(&self, topic: &str, message: quoit_core::Value) -> Result<Option<u64>> {
+        let (topic, stamp) = (self.topic(topic)?, self.hub.stamp());
+        match self.door.pubsub(Request::Publish { topic, message, stamp }).await {
+            Ok(Reply::Published { offset }) => Ok(offset),
+            other => Err(Error::of(other.err().unwrap_or_else(wrong_answer))),
+        }
+    }
+
+    async fn subscribe_at(&self, topic: &str, start: Start) -> Result<Subscription> {
+        use quoit_pubsub::Refusal;
+        match self.hub.subscribe(self.door.clone(), self.topic(topic)?, start).await {
+            Ok(events) => Ok(Subscription::new(events)),
+            Err(Refusal::Failed(failure)) => Err(Error::of(failure)),
+            Err(why @ Refusal::Dropped { .. }) => Err(Error::new(ErrorKind::OffsetDropped, why)),
+            Err(why) => Err(Error::new(ErrorKind::Invalid, why)),
+        }
+    }
+}

@@ -1,0 +1,41 @@
+//! Topics inside a transaction.
+
+use quoit_pubsub::Topic;
+use serde::Serialize;
+
+use crate::client::{bytes, json};
+use crate::{Error, ErrorKind, Message, Result, Tx};
+
+impl Tx {
+    /// Publishes the JSON form of `message` if the transaction commits.
+    ///
+    /// On a durable topic the message is stored together with the transaction's writes, or not at
+    /// all. On a live topic it is sent at most once, after the commit.
+    pub fn publish<T: Serialize + ?Sized>(&mut self, topic: &str, message: &T) -> Result<()> {
+        self.publish_value(topic, json(message)?)
+    }
+
+    /// Like [`publish`](Self::publish), for bytes.
+    pub fn publish_bytes(&mut self, topic: &str, message: impl Into<Vec<u8>>) -> Result<()> {
+        self.publish_value(topic, bytes(message))
+    }
+
+    /// Moves the offset of the [named subscriber](crate::Client::subscribe_as) that got `message`
+    /// past it, and tells whether it did. `false` means that it was past it already.
+    ///
+    /// Writes made only after `true` take effect once for each message, whatever crashes, and
+    /// however many subscriptions share the name. Acknowledge messages in their order.
+    pub async fn acknowledge(&mut self, message: &Message) -> Result<bool> {
+        let (Some(bookmark), Some(offset)) = (&message.bookmark, message.offset()) else {
+            let why = "only a named subscriber's stored messages can be acknowledged";
+            return Err(Error::new(ErrorKind::Invalid, why));
+        };
+        let moved = bookmark.move_past(&mut self.draft, offset).await;
+        self.note(moved)
+    }
+
+    fn publish_value(&mut self, topic: &str, message: quoit_core::Value) -> Result<()> {
+        let topic = Topic::new(self.space, topic).map_err(Error::of)?;
+        self.outbox.add(topic, message).map_err(Error::of)
+    }
+}
