@@ -3,6 +3,7 @@
 //! The monitor tells the node's ranges what it intends, and their leaders do the rest. It then
 //! surveys again and again until nothing depends on the node any more.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use quoit_core::{NodeId, Time};
@@ -17,8 +18,17 @@ use crate::{Local, MonitorReply, Output};
 
 const PAUSE: Duration = Duration::from_millis(100);
 
-/// Once under way, a leave is called off only if this many surveys in a row find it unsafe.
-const MOST_DOUBTS: u8 = 3;
+/// Once under way, a leave is cut short only if this many surveys in a row find the same.
+const SURE_AFTER: u8 = 3;
+
+#[derive(Clone, PartialEq)]
+enum Finding {
+    /// So many of these are yet to be given away.
+    Remaining(usize, &'static str),
+    Unsafe(String),
+    /// The node is stopping, and so is every other.
+    NobodyStays,
+}
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Stage {
@@ -28,9 +38,7 @@ enum Stage {
     /// Would leaving be safe?
     Checking,
     /// Its replicas go to others.
-    Leaving {
-        doubts: u8,
-    },
+    Leaving,
     Left,
 }
 
@@ -41,14 +49,26 @@ pub(super) struct Departure<H> {
     is_durable: bool,
     /// Whether the host stops the node whatever the answer.
     is_stopping: bool,
-    /// What the last survey found still to do.
-    remaining: usize,
+    /// Nodes that were going when they last answered.
+    going: BTreeSet<NodeId>,
+    /// What the last survey found, and how many in a row have.
+    last: Option<Finding>,
+    repeats: u8,
 }
 
 impl<H> Departure<H> {
     pub(super) fn new(is_durable: bool) -> Self {
-        let (watch, callers) = Default::default();
-        Self { watch, callers, stage: Stage::Staying, is_durable, is_stopping: false, remaining: 0 }
+        let (watch, callers, going, last, repeats) = Default::default();
+        Self {
+            watch,
+            callers,
+            stage: Stage::Staying,
+            is_durable,
+            is_stopping: false,
+            going,
+            last,
+            repeats,
+        }
     }
 
     pub(super) fn leave(
@@ -75,7 +95,7 @@ impl<H> Departure<H> {
         deadline: Time,
         out: &mut Vec<Output<H>>,
     ) {
-        let stage = if self.is_durable { Stage::Resting } else { Stage::Checking };
+        let stage = if self.is_durable { Stage::Resting } else { Stage::Leaving };
         self.is_stopping = true;
         self.begin(env, stage, caller, deadline, out);
     }
@@ -92,18 +112,18 @@ impl<H> Departure<H> {
         match self.stage {
             Stage::Left => return out.push(reply(caller, Ok(MonitorReply::Done))),
             Stage::Staying => self.enter(stage, out),
-            Stage::Resting | Stage::Checking | Stage::Leaving { .. } => {}
+            Stage::Resting | Stage::Checking | Stage::Leaving => {}
         }
         self.callers.add(caller, deadline);
         self.watch.start(env.now);
     }
 
     fn enter(&mut self, stage: Stage, out: &mut Vec<Output<H>>) {
-        self.stage = stage;
+        (self.stage, self.last) = (stage, None);
         out.push(Output::local(match stage {
             Stage::Staying | Stage::Checking => Local::Intend(Intent::Stay),
             Stage::Resting => Local::Intend(Intent::Rest),
-            Stage::Leaving { .. } => Local::Intend(Intent::Leave),
+            Stage::Leaving => Local::Intend(Intent::Leave),
             Stage::Left => Local::LeaveRing,
         }));
     }
@@ -114,47 +134,68 @@ impl<H> Departure<H> {
             && survey.is_complete(env.now)
             && let Some(census) = Census::of(env, survey)
         {
-            let (remaining, safety) = match self.stage {
-                Stage::Resting => (leads_to_give(&census), Ok(())),
-                _ if self.is_stopping && staying(&census).next().is_none() => {
-                    tracing::warn!("no other node is there to take over what this one holds");
-                    (0, Ok(()))
-                }
-                _ => (replicas_to_give(&census), check_safety(&census)),
+            self.going.retain(|&node| census.state_of(node).is_none());
+            let is_going = |node: &&NodeId| !stays(&census, **node);
+            self.going.extend(survey.reports.keys().filter(is_going));
+            let finding = match self.stage {
+                Stage::Resting => Finding::Remaining(leads_to_give(&census), "leads"),
+                _ if self.is_stopping && is_last(&census, &self.going) => Finding::NobodyStays,
+                _ => match (replicas_to_give(&census), check_safety(&census)) {
+                    (1.., Err(reason)) => Finding::Unsafe(reason),
+                    (replicas, _) => Finding::Remaining(replicas, "replicas"),
+                },
             };
-            self.remaining = remaining;
             self.watch = Watch::Due(env.now + PAUSE);
-            self.advance(safety, out);
+            self.advance(finding, out);
         }
-        let (what, left) =
-            (if self.stage == Stage::Resting { "leads" } else { "replicas" }, self.remaining);
-        let late = || Err(format!("the time ran out with {left} of its {what} not handed over"));
-        self.callers.answer_due(env.now, out, late);
+        self.callers.answer_due(env.now, out, || {
+            Err(match &self.last {
+                Some(Finding::Remaining(count, what)) => {
+                    format!("the time ran out with {count} of its {what} not handed over")
+                }
+                Some(Finding::Unsafe(reason)) => reason.clone(),
+                Some(Finding::NobodyStays) | None => "the time ran out".to_owned(),
+            })
+        });
         if self.callers.is_empty() {
             self.watch.stop();
-            if matches!(self.stage, Stage::Checking | Stage::Leaving { .. }) {
+            if matches!(self.stage, Stage::Checking | Stage::Leaving) {
                 self.enter(Stage::Staying, out);
             }
         }
     }
 
-    fn advance(&mut self, safety: Result<(), String>, out: &mut Vec<Output<H>>) {
-        match (self.stage, safety) {
-            (Stage::Checking, Ok(())) => self.enter(Stage::Leaving { doubts: 0 }, out),
-            (Stage::Resting, _) if self.remaining == 0 => {
+    fn advance(&mut self, finding: Finding, out: &mut Vec<Output<H>>) {
+        let is_same = self.last.as_ref() == Some(&finding);
+        self.repeats = if is_same { self.repeats.saturating_add(1) } else { 1 };
+        let is_sure = self.repeats >= SURE_AFTER;
+        match (self.stage, self.last.insert(finding).clone()) {
+            (Stage::Checking, Finding::Remaining(..)) => self.enter(Stage::Leaving, out),
+            (Stage::Resting, Finding::Remaining(0, _)) => {
                 self.callers.answer_all(Ok(MonitorReply::Done), out);
             }
-            (Stage::Leaving { .. }, _) if self.remaining == 0 => {
-                self.callers.answer_all(Ok(MonitorReply::Done), out);
-                self.enter(Stage::Left, out);
+            (_, Finding::Remaining(0, _)) => self.finish(out),
+            // The wait also lets the others see that this node is going, and not wait for it.
+            (_, Finding::NobodyStays) if is_sure => {
+                tracing::warn!("no other node stays to take over what this one holds");
+                self.finish(out);
             }
-            (Stage::Leaving { .. }, Ok(())) => self.stage = Stage::Leaving { doubts: 0 },
-            (Stage::Leaving { doubts }, Err(_)) if doubts + 1 < MOST_DOUBTS => {
-                self.stage = Stage::Leaving { doubts: doubts + 1 };
+            // Giving up would lose its data, and the silent may only be paused.
+            (_, Finding::Unsafe(reason)) if self.is_stopping => {
+                if !is_same {
+                    tracing::warn!("cannot hand over yet, and will keep trying: {reason}");
+                }
             }
-            (_, Err(reason)) => self.callers.answer_all(Err(reason), out),
-            (_, Ok(())) => {}
+            (stage, Finding::Unsafe(reason)) if is_sure || stage == Stage::Checking => {
+                self.callers.answer_all(Err(reason), out);
+            }
+            _ => {}
         }
+    }
+
+    fn finish(&mut self, out: &mut Vec<Output<H>>) {
+        self.callers.answer_all(Ok(MonitorReply::Done), out);
+        self.enter(Stage::Left, out);
     }
 
     pub(super) fn wake_at(&self) -> Time {
@@ -168,6 +209,12 @@ fn stays(census: &Census<'_>, node: NodeId) -> bool {
 
 fn staying(census: &Census<'_>) -> impl Iterator<Item = NodeId> {
     census.survey.reports.keys().copied().filter(|&node| stays(census, node))
+}
+
+/// Whether every other node is known to be going. One that is merely silent may be back.
+fn is_last(census: &Census<'_>, going: &BTreeSet<NodeId>) -> bool {
+    let mut members = census.own_ranges().flat_map(|range| &range.descriptor().members);
+    staying(census).next().is_none() && members.all(|member| going.contains(&member.id()))
 }
 
 /// The ranges that this node leads and another could.

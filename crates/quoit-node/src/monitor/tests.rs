@@ -249,3 +249,16 @@ fn a_hand_over_does_not_wait_for_nodes_that_are_stopping_too() {
     stage.takes_over = false;
     assert_eq!((stage.call(MonitorCall::HandOver), stage.now), (DONE, Time::ZERO));
 }
+
+#[test]
+fn a_stopping_memory_node_waits_for_the_silent_but_not_for_the_departed() {
+    let mut stage = Stage::new(&[1], &[1, 2], false);
+    stage.takes_over = false;
+    stage.refuses(MonitorCall::HandOver, "cannot be reached");
+    assert_eq!((stage.now, stage.has_left_ring), (Time::ZERO + TIMEOUT, false));
+
+    stage.live.insert(2, NodeState::Leaving);
+    stage.call_within(MonitorCall::HandOver, Duration::from_millis(1)).unwrap_err();
+    stage.live.remove(&2);
+    assert_eq!(stage.call(MonitorCall::HandOver), DONE);
+}

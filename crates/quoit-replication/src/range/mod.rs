@@ -113,6 +113,9 @@ impl<M: Machine> Range<M> {
                 self.paxos.receive(node, message, &mut env.effects);
                 self.advance(env, Some(from));
             }
+            // It is about to be dropped. With ranges that split all the time, a leaving node that
+            // was sent each new one would never be empty.
+            Body::NoReplica if self.is_leaving_learner(node) => {}
             Body::NoReplica => self.sequels.push(Sequel::Snapshot(from.contact.clone())),
             Body::Probe | Body::Leaving | Body::Dropped(_) => {}
         }

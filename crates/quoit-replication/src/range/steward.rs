@@ -115,6 +115,11 @@ impl<M: Machine> Range<M> {
         self.tend_size(env, around);
     }
 
+    pub(super) fn is_leaving_learner(&self, node: NodeId) -> bool {
+        self.descriptor().member(node).is_some_and(|member| !member.is_voter)
+            && self.steward.as_ref().is_some_and(|steward| steward.leaving.contains_key(&node))
+    }
+
     fn seats(&self, env: &Env<M>, around: &Surroundings<'_>) -> Vec<Seat> {
         let Some(steward) = &self.steward else { return Vec::new() };
         let seat = |member: &Member| {
