@@ -1,0 +1,97 @@
+//! The commands on their ordinary paths.
+
+use std::fs;
+use std::io::Write;
+use std::net::TcpStream;
+use std::process::Stdio;
+
+use quoit::Client;
+use serde_json::{Value, json};
+use tempfile::TempDir;
+
+use crate::harness::{Cluster, PATIENCE, Process, eventually, finish, free_address, run, serve};
+
+#[tokio::test]
+async fn keys_go_in_and_out_and_status_counts_them() {
+    let cluster = Cluster::start(1, &["--memory", "--zone", "rack\u{1b}[2J"]).await;
+    let quoit = |args: &[&str]| cluster.command(0, args);
+    quoit(&["put", "user/1", r#"{"age": 1.50}"#]).succeeds();
+    quoit(&["put", "user/2", "Zoë"]).succeeds();
+    assert_eq!(quoit(&["get", "user/1"]).succeeds(), "{\"age\": 1.50}\n");
+    assert_eq!(
+        quoit(&["scan", "--from", "user/2", "--json"]).succeeds(),
+        "{\"key\":\"user/2\",\"value\":\"Zoë\"}\n"
+    );
+    quoit(&["delete", "user/1"]).succeeds();
+    quoit(&["get", "user/1"]).fails(1, "not found");
+
+    let status: Value = serde_json::from_str(&quoit(&["status", "--json"]).succeeds()).unwrap();
+    let counts = ["nodes", "ranges", "under_replicated", "unavailable", "stored_keys"];
+    assert_eq!(json!(counts.map(|name| &status[name])), json!([1, 1, 1, 0, 1]));
+    let text = quoit(&["status"]).succeeds();
+    assert!(text.contains("since only 1 node is in reach") && !text.contains('\u{1b}'), "{text}");
+}
+
+#[tokio::test]
+async fn a_flag_beats_a_variable_which_beats_a_file_saved_by_windows() {
+    let folder = TempDir::new().unwrap();
+    let file = folder.path().join("quoit.toml");
+    let text = "\u{feff}memory = true\r\n\r\nzone = 'file'\r\nreplicas = 2\r\nlisten = 'nowhere'\r\nlog-format = 'json'\r\n";
+    fs::write(&file, text.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<_>>()).unwrap();
+    let mut command = serve(&["--zone", "flag", "--listen", &free_address()]);
+    command.env("QUOIT_CONFIG", &file).env("QUOIT_ZONE", "variable").env("QUOIT_REPLICAS", "1");
+    let mut node = Process::spawn(&mut command, folder.path().join("log"));
+    let address = node.says("listening on ").await;
+    node.says("running").await;
+
+    let status = run(&["status", "--json", "--node", &address]).succeeds();
+    let status: Value = serde_json::from_str(&status).unwrap();
+    assert_eq!(
+        (&status["replicas"], &status["live_nodes"][0]["node"]["zone"]),
+        (&json!(1), &json!("flag"))
+    );
+    node.signal("TERM");
+    assert!(node.ends().await.success());
+    for line in node.output().lines() {
+        assert!(serde_json::from_str::<Value>(line).unwrap()["message"].is_string(), "{line}");
+    }
+
+    fs::write(&file, "replcias = 3").unwrap();
+    finish(serve(&["--config"]).arg(&file)).fails(2, "did you mean \"replicas\"?");
+}
+
+#[tokio::test]
+async fn a_node_serves_although_nobody_reads_its_log() {
+    let mut cluster = Cluster::start(1, &["--memory"]).await;
+    cluster.nodes[0].kill();
+    let address = &cluster.addresses[0];
+    let mut command = tokio::process::Command::from(serve(&["--memory", "--listen", address]));
+    let _node = command.stderr(Stdio::piped()).kill_on_drop(true).spawn().unwrap();
+    let db = eventually("a connection", async || Client::connect([address]).await).await;
+    // Each is a warning of about 200 bytes, and a pipe holds 64 KiB.
+    for _ in 0..800 {
+        let mut stream = TcpStream::connect(address).unwrap();
+        stream.set_read_timeout(Some(PATIENCE)).unwrap();
+        stream.write_all(b"nonsense").unwrap();
+        std::io::copy(&mut stream, &mut std::io::sink()).unwrap();
+    }
+    db.with_timeout(PATIENCE).put("key", &1).await.unwrap();
+}
+
+#[test]
+fn a_benchmark_counts_operations_and_checks_its_own_result() {
+    for workload in ["publish", "subscribe"] {
+        let args = ["bench", workload, "--memory", "--clients", "4", "--seconds", "0.5", "--json"];
+        let report: Value = serde_json::from_str(&run(&args).succeeds()).unwrap();
+        assert!(report["ops_per_sec"].as_f64() > Some(0.0), "{report}");
+        assert_eq!((&report["errors"], &report["conflicts"]), (&json!(0), &json!(0)));
+    }
+}
+
+#[test]
+fn completions_name_the_commands_and_their_flags() {
+    for shell in ["bash", "zsh", "fish"] {
+        let script = run(&["completions", shell]).succeeds();
+        assert!(script.contains("partition") && script.contains("repair-after"), "{shell}");
+    }
+}

@@ -1,0 +1,17 @@
+//! The `quoit` binary, run as its users run it.
+//!
+//! Nothing here asserts a speed: a test waits for a condition, and fails only after a time that no
+//! loaded machine needs. The `#[ignore]` tests are the long forms, and print what they measure.
+
+#![cfg(unix)]
+#![allow(clippy::disallowed_methods, clippy::disallowed_types, reason = "these tests do I/O")]
+
+mod bad_input;
+mod commands;
+mod crashes;
+mod harness;
+mod load;
+mod local_cluster;
+mod scale_out;
+mod transactions;
+mod words;
