@@ -9,6 +9,7 @@ mod bench;
 mod cluster;
 mod exit;
 mod experiment;
+mod http;
 mod keys;
 mod logging;
 mod output;

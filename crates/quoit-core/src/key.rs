@@ -16,6 +16,8 @@ pub enum Space {
     Topic = b't',
     /// Users' keys, as UTF-8.
     User = b'u',
+    /// What the cluster keeps for itself.
+    Cluster = b'c',
 }
 
 impl Space {

@@ -142,6 +142,12 @@ impl Op {
         Ok(self.values().try_for_each(Value::validate)?)
     }
 
+    /// What a key that holds `value` holds afterwards.
+    pub fn result(&self, value: Option<Value>) -> Result<Option<Value>, Rejection> {
+        let mut cell = Cell { value, ..Cell::default() };
+        self.run(&mut cell).map(|_| cell.value)
+    }
+
     pub(crate) fn run(&self, cell: &mut Cell) -> Result<Option<Output>, Rejection> {
         match self {
             Self::Put { value, .. } => cell.write(Some(value.clone())),

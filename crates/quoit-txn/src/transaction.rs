@@ -248,7 +248,8 @@ impl Transaction {
         }
     }
 
-    fn claim(&self) -> Option<Claim> {
+    /// What a read made elsewhere for this transaction should bring.
+    pub fn claim(&self) -> Option<Claim> {
         let doublings = self.losses.checked_sub(LOSSES_BEFORE_CLAIMS)?;
         let lease = FIRST_LEASE.saturating_mul(2_u32.saturating_pow(doublings));
         Some(Claim { age: self.age?, lease })

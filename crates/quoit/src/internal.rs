@@ -94,6 +94,11 @@ pub fn error(failure: Failure) -> Error {
     Error::of(failure)
 }
 
+/// The inner form of a value.
+pub fn raw_value(value: Value) -> quoit_core::Value {
+    value.0
+}
+
 /// The public form of a value.
 pub fn value(value: quoit_core::Value) -> Value {
     Value(value)

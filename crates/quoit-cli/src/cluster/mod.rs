@@ -1,6 +1,7 @@
 //! `quoit cluster`: several nodes in this process, talking over TCP on loopback.
 
 mod control;
+mod web;
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -11,11 +12,15 @@ use quoit::internal::{LocalCluster, LocalNode};
 use tokio::net::TcpListener;
 
 use self::control::Order;
+use self::web::Web;
 use crate::exit::{Exit, Outcome};
 use crate::signals::Signals;
 use crate::{output, units};
 
 const FIRST_PORT: u16 = 7400;
+
+/// From a node's port to its HTTP port, as between the defaults of `serve`.
+const HTTP_OFFSET: u16 = 80;
 
 #[derive(clap::Args)]
 #[command(args_conflicts_with_subcommands = true)]
@@ -36,6 +41,15 @@ pub(crate) struct Cluster {
     /// 0 picks free ports
     #[arg(long, default_value_t = FIRST_PORT)]
     port: u16,
+
+    /// The first node's HTTP address, or `off`; the others follow it [default: 127.0.0.1, 80 ports
+    /// after --port]
+    #[arg(long, value_name = "ADDR")]
+    http: Option<String>,
+
+    /// Hosts that webhooks may go to, each as host or host:port [default: none]
+    #[arg(long, value_name = "HOST,..", value_delimiter = ',')]
+    webhook_allow: Vec<quoit_http::AllowedHost>,
 
     /// Keep the data in this folder [default: a temporary one, removed at the end]
     #[arg(long, value_name = "DIR")]
@@ -77,7 +91,21 @@ impl Cluster {
 
     /// Returns only on an error.
     async fn serve(&self, cluster: &Arc<LocalCluster>, controls: TcpListener) -> Outcome {
+        let http_port = if self.port == 0 { 0 } else { self.port.saturating_add(HTTP_OFFSET) };
+        let address = self.http.clone().unwrap_or(format!("127.0.0.1:{http_port}"));
+        let web = Web::bind(&address, cluster, self.webhook_allow.clone()).await?;
         cluster.start(self.nodes.into()).await?;
+        let mut dashboard = String::new();
+        if let Some(mut web) = web {
+            let addresses = web.start().await?;
+            let ports: Vec<_> = addresses.iter().map(|it| it.port().to_string()).collect();
+            dashboard = format!(
+                "Dashboard: http://{}/\nHTTP ports, by node: {}\n\n",
+                addresses[0],
+                ports.join(" ")
+            );
+            tokio::spawn(web.follow());
+        }
         let nodes = cluster.list();
         let (mut node, mut control) = (String::new(), String::new());
         if self.port != FIRST_PORT {
@@ -85,7 +113,7 @@ impl Cluster {
             control = format!(" --control {}", controls.local_addr()?.port());
         }
         let greeting = format!(
-            "{}\n\nThe cluster is ready; Ctrl-C stops it. In another terminal, try:\n\n  \
+            "{}\n\n{dashboard}The cluster is ready; Ctrl-C stops it. In another terminal, try:\n\n  \
              quoit put greeting hello{node}\n  quoit status{node}\n  \
              quoit cluster partition{control}\n  quoit cluster heal{control}",
             table(&nodes),

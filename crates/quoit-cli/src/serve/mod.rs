@@ -6,8 +6,8 @@ use clap::{ArgMatches, Args, Command, FromArgMatches};
 use quoit::{Builder, Node, internal};
 
 use crate::exit::{Exit, Outcome};
-use crate::logging;
 use crate::signals::Signals;
+use crate::{http, logging};
 use options::Options;
 
 const DEFAULT_DATA: &str = "quoit-data";
@@ -21,8 +21,23 @@ impl Serve {
         let _logs = logging::start("info", options.log_format.unwrap_or_default())?;
         options::warn_of_misspelt_variables();
         let mut signals = Signals::listen()?;
+        // The ports come first: a start that fails on one must not have made a data folder.
+        let listener = match options.http.as_deref().unwrap_or(http::DEFAULT_ADDRESS) {
+            http::OFF => None,
+            address => Some(http::listen(address).await?),
+        };
         let node = internal::launch(builder(&options)).await?;
         tracing::info!("listening on {}", node.address());
+        if let Some(listener) = listener {
+            tracing::info!("serving HTTP on http://{}/", listener.local_addr()?);
+            let settings = quoit_http::Options {
+                webhook_allow: options.webhook_allow,
+                host_names: options.http_host,
+                ..http::options(options.http_max_connections)
+            };
+            // It goes on through the hand-over, and ends with the runtime.
+            tokio::spawn(quoit_http::serve(listener, node.client(), settings));
+        }
         tokio::select! {
             stopped = node.stopped() => return Ok(stopped?),
             () = signals.next() => tracing::info!("shutting down; a second signal stops at once"),

@@ -26,6 +26,10 @@ pub(super) struct Options {
     #[arg(long, value_name = "ADDR")]
     pub(super) listen: Option<String>,
 
+    /// Where to serve HTTP, or `off` [default: 127.0.0.1:7480]
+    #[arg(long, value_name = "ADDR")]
+    pub(super) http: Option<String>,
+
     /// Where other nodes reach this one [default: where it listens]
     #[arg(long, value_name = "ADDR")]
     pub(super) advertise: Option<String>,
@@ -62,6 +66,18 @@ pub(super) struct Options {
     /// How logs are written to stderr [default: text]
     #[arg(long, value_name = "FORMAT")]
     pub(super) log_format: Option<crate::logging::Format>,
+
+    /// Hosts that webhooks may go to, each as host or host:port [default: none]
+    #[arg(long, value_name = "HOST,..", value_delimiter = ',')]
+    pub(super) webhook_allow: Vec<quoit_http::AllowedHost>,
+
+    /// Host names that HTTP on loopback answers to, beside localhost; for a proxy on this machine
+    #[arg(long, value_name = "NAME,..", value_delimiter = ',')]
+    pub(super) http_host: Vec<String>,
+
+    /// How many HTTP connections may be open at once [default: 4096]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
+    pub(super) http_max_connections: Option<u32>,
 
     /// A TOML file with these options as its keys; flags and variables override it
     #[arg(long, value_name = "FILE")]

@@ -7,9 +7,12 @@
 #![allow(clippy::disallowed_methods, clippy::disallowed_types, reason = "these tests do I/O")]
 
 mod bad_input;
+mod browser;
 mod commands;
 mod crashes;
+mod dashboard;
 mod harness;
+mod http;
 mod load;
 mod local_cluster;
 mod scale_out;

@@ -1,0 +1,69 @@
+//! `/v1/kv`: a page of keys.
+
+use std::ops::Bound;
+
+use axum::response::Response;
+use quoit::{Scan, internal};
+use quoit_core::limits::Limit;
+use serde::Serialize;
+
+use crate::error::{Code, Result};
+use crate::exchange::{Exchange, number};
+use crate::json::Member;
+
+const DEFAULT_ITEMS: u64 = 1_000;
+const MOST_ITEMS: u64 = 10_000;
+
+/// A page ends early at about this size. It holds several of the largest values.
+const PAGE_BYTES: usize = 4 << 20;
+
+#[derive(Serialize)]
+struct Page {
+    items: Vec<Item>,
+    next: Option<String>,
+}
+
+#[derive(Serialize)]
+struct Item {
+    key: String,
+    #[serde(flatten)]
+    value: Member,
+}
+
+pub(crate) async fn scan(exchange: Exchange) -> Result<Response> {
+    let query = exchange.query(["prefix", "from", "to", "limit", "reverse"])?;
+    // A form sends its unused fields as empty ones.
+    let [prefix, from, to, limit, reverse] = query.map(|value| value.filter(|it| !it.is_empty()));
+    for bound in [&prefix, &from, &to].into_iter().flatten() {
+        Limit::KeyBytes.check(bound.len())?;
+    }
+    let limit = match limit.map_or(Ok(DEFAULT_ITEMS), |text| number("limit", &text))? {
+        0 => return Err(Code::BadRequest.because("limit must be 1 or more")),
+        limit => limit.min(MOST_ITEMS) as usize,
+    };
+    let is_reverse = reverse
+        .map_or(Ok(false), |text| text.parse())
+        .map_err(|_| Code::BadRequest.because("reverse must be true or false"))?;
+    let bounds = (
+        from.as_deref().map_or(Bound::Unbounded, Bound::Included),
+        to.as_deref().map_or(Bound::Unbounded, Bound::Excluded),
+    );
+    // One key more than asked for tells whether there is a next page, and where it starts.
+    let scan = Scan::prefix(&prefix.unwrap_or_default()).within(bounds).limit(limit + 1);
+    let scan = internal::limit_bytes(if is_reverse { scan.reverse() } else { scan }, PAGE_BYTES);
+    let read = exchange.store.reading(async {
+        let _turn = exchange.server.scans.acquire().await;
+        Ok(exchange.store.client()?.scan(scan).await?)
+    });
+    let mut page = read.await?;
+    let mut next = None;
+    if page.entries.len() > limit || page.next.is_some() {
+        let first_left = page.entries.pop().map(|(key, _)| key);
+        next =
+            if is_reverse { page.entries.last().map(|(key, _)| key.clone()) } else { first_left };
+    }
+    let sizes = page.entries.iter().map(|(key, value)| key.len() + value.as_bytes().len());
+    exchange.allowance.keep(sizes.sum())?;
+    let item = |(key, value)| Item { key, value: Member(internal::raw_value(value)) };
+    Ok(exchange.json(&Page { items: page.entries.into_iter().map(item).collect(), next }))
+}

@@ -1,0 +1,76 @@
+//! `/v1/topics/{topic}`: a topic's settings, and publishing to it.
+
+use std::time::Duration;
+
+use axum::http::StatusCode;
+use axum::response::{IntoResponse, Response};
+use quoit::{Retention, internal};
+use serde::{Deserialize, Serialize};
+use serde_json::json;
+
+use crate::error::Result;
+use crate::exchange::Exchange;
+use crate::json;
+
+pub(super) const PREFIX: &str = "/v1/topics/";
+
+#[derive(Default, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Settings {
+    retain_messages: Option<u64>,
+    retain_bytes: Option<u64>,
+    retain_seconds: Option<u64>,
+}
+
+#[derive(Serialize)]
+struct Description {
+    durable: bool,
+    #[serde(flatten)]
+    settings: Settings,
+    first_offset: u64,
+    next_offset: u64,
+    bytes: u64,
+}
+
+fn topic(exchange: &Exchange, suffix: &str) -> Result<String> {
+    exchange.query([])?;
+    exchange.name(PREFIX, suffix)
+}
+
+pub(crate) async fn describe(exchange: Exchange) -> Result<Response> {
+    let info = exchange.store.client()?.topic_info(&topic(&exchange, "")?).await?;
+    let settings = info.retention.map(|retention| Settings {
+        retain_messages: retention.max_messages(),
+        retain_bytes: retention.max_bytes(),
+        retain_seconds: retention.max_age().map(|age| age.as_secs().max(1)),
+    });
+    Ok(exchange.json(&Description {
+        durable: settings.is_some(),
+        settings: settings.unwrap_or_default(),
+        first_offset: info.first_offset,
+        next_offset: info.next_offset,
+        bytes: info.bytes,
+    }))
+}
+
+pub(crate) async fn make_durable(exchange: Exchange) -> Result<Response> {
+    let settings: Settings = json::object(json::text(&exchange.body)?)?;
+    let mut retention = Retention::default();
+    retention = settings.retain_messages.into_iter().fold(retention, Retention::messages);
+    retention = settings.retain_bytes.into_iter().fold(retention, Retention::bytes);
+    let age = settings.retain_seconds.map(Duration::from_secs);
+    retention = age.into_iter().fold(retention, Retention::age);
+    exchange.store.client()?.make_durable(&topic(&exchange, "")?, retention).await?;
+    Ok(StatusCode::NO_CONTENT.into_response())
+}
+
+pub(crate) async fn make_live(exchange: Exchange) -> Result<Response> {
+    exchange.store.client()?.make_live(&topic(&exchange, "")?).await?;
+    Ok(StatusCode::NO_CONTENT.into_response())
+}
+
+pub(crate) async fn publish(exchange: Exchange) -> Result<Response> {
+    let (topic, message) = (topic(&exchange, "/messages")?, exchange.value()?);
+    let offset = internal::publish(&exchange.store.client()?, &topic, message).await?;
+    Ok(exchange.json(&json!({ "offset": offset })))
+}

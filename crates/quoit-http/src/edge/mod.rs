@@ -1,0 +1,167 @@
+//! What stands between a socket and a route: limits, deadlines and the question of who is asking.
+
+mod access;
+mod body;
+mod origin;
+mod socket;
+
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::Router;
+use axum::body::Body;
+use axum::http::{HeaderValue, Request, header};
+use axum::response::{IntoResponse, Response};
+use hyper::body::{Body as _, Incoming};
+use hyper::server::conn::http1;
+use hyper_util::rt::{TokioIo, TokioTimer};
+use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
+use tokio::net::TcpListener;
+use tokio::sync::Semaphore;
+use tokio::task::JoinSet;
+use tower_service::Service;
+
+pub(crate) use access::{Caller, Right};
+pub(crate) use body::{Allowance, BodyLimit, Budget, WasRead};
+use socket::{Progress, Socket};
+
+use crate::error::{Code, Error};
+use crate::{Server, json, routes};
+
+/// How long a connection stays open between requests.
+const KEEP_ALIVE: Duration = Duration::from_secs(120);
+
+/// How long the rest of a refused request is read and dropped. Closing a socket with unread input
+/// resets it, and the client would lose the answer.
+const DRAIN: Duration = Duration::from_secs(5);
+
+/// Connections past the limit are told so, this many at a time. Others are just closed.
+const CONCURRENT_REFUSALS: usize = 64;
+
+/// `accept` fails at once, again and again, while the process is out of file descriptors.
+const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
+
+/// Answers that set no policy of their own are data, and may do nothing in a browser.
+const HEADERS: [(&str, &str); 5] = [
+    ("content-security-policy", "default-src 'none'; frame-ancestors 'none'; sandbox"),
+    ("x-content-type-options", "nosniff"),
+    ("cross-origin-resource-policy", "same-origin"),
+    ("referrer-policy", "same-origin"),
+    ("cache-control", "no-store"),
+];
+
+pub(crate) async fn accept(listener: TcpListener, server: &Arc<Server>) -> Infallible {
+    let (router, limit) = (routes::router(server), server.options.max_connections);
+    let places = Arc::new(Semaphore::new(limit.min(Semaphore::MAX_PERMITS)));
+    let refusals = Arc::new(Semaphore::new(CONCURRENT_REFUSALS));
+    let mut tasks = JoinSet::new();
+    loop {
+        let accepted = tokio::select! {
+            accepted = listener.accept() => accepted,
+            Some(_) = tasks.join_next() => continue,
+        };
+        let mut stream = match accepted {
+            Ok((stream, _)) => stream,
+            Err(cause) => {
+                tracing::warn!("cannot accept an HTTP connection: {cause}");
+                tokio::time::sleep(ACCEPT_PAUSE).await;
+                continue;
+            }
+        };
+        let Ok(place) = places.clone().try_acquire_owned() else {
+            server.metrics.refused_connections.inc();
+            if let Ok(place) = refusals.clone().try_acquire_owned() {
+                let full = format!("the node has its limit of {limit} HTTP connections");
+                tasks.spawn(async move {
+                    close(&mut stream, Some(Code::Unavailable.because(full))).await;
+                    drop(place);
+                });
+            }
+            continue;
+        };
+        // Only a socket that is already dead refuses these.
+        let _ = stream.set_nodelay(true);
+        let is_loopback =
+            stream.local_addr().map_or(true, |it| it.ip().to_canonical().is_loopback());
+        let connection = Connection { server: server.clone(), router: router.clone(), is_loopback };
+        tasks.spawn(async move {
+            connection.server.metrics.connections.inc();
+            connection.serve(stream).await;
+            connection.server.metrics.connections.dec();
+            drop(place);
+        });
+    }
+}
+
+struct Connection {
+    server: Arc<Server>,
+    router: Router,
+    is_loopback: bool,
+}
+
+impl Connection {
+    async fn serve(&self, mut stream: impl AsyncRead + AsyncWrite + Unpin) {
+        let progress = Progress::default();
+        let mut socket = Socket::new(&mut stream, &progress, self.server.options.patience);
+        let service = hyper::service::service_fn(|request| {
+            progress.request_began();
+            async {
+                let response = self.answer(request).await;
+                progress.answer_began(&response);
+                Ok::<_, Infallible>(response)
+            }
+        });
+        let served = http1::Builder::new()
+            .timer(TokioTimer::new())
+            .header_read_timeout(KEEP_ALIVE)
+            .max_buf_size(socket::BUFFER_BYTES)
+            .serve_connection(TokioIo::new(&mut socket), service)
+            .await;
+        if let Err(cause) = served {
+            tracing::debug!("an HTTP connection ended: {cause}");
+        }
+        let refusal = socket.into_refusal();
+        close(&mut stream, refusal).await;
+    }
+
+    async fn answer(&self, request: Request<Incoming>) -> Response {
+        let has_body = !request.body().is_end_stream();
+        let names = self.is_loopback.then_some(&self.server.options.host_names[..]);
+        let mut response = match origin::check(&request, names) {
+            Ok(()) => self.router.clone().call(request.map(Body::new)).await.into_response(),
+            Err(error) => {
+                self.server.metrics.foreign_requests.inc();
+                error.into_response()
+            }
+        };
+        if has_body && response.extensions().get::<WasRead>().is_none() {
+            response.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));
+        }
+        for (name, value) in HEADERS {
+            response.headers_mut().entry(name).or_insert(HeaderValue::from_static(value));
+        }
+        response
+    }
+}
+
+/// `refusal` answers a request that never reached a route.
+async fn close(stream: &mut (impl AsyncRead + AsyncWrite + Unpin), refusal: Option<Error>) {
+    let farewell = async {
+        if let Some(error) = refusal {
+            let (status, body) = (error.code.status(), json::encode(&error));
+            let head = format!(
+                "HTTP/1.1 {status}\r\ncontent-type: {}\r\ncontent-length: {}\r\n\
+                 connection: close\r\n\r\n",
+                json::MEDIA_TYPE,
+                body.len()
+            );
+            stream.write_all(&[head.as_bytes(), &body].concat()).await?;
+        }
+        // It fails if hyper has already shut this side, and the input must be drained either way.
+        let _ = stream.shutdown().await;
+        tokio::io::copy(stream, &mut tokio::io::sink()).await
+    };
+    // The connection is over however this ends.
+    let _ = tokio::time::timeout(DRAIN, farewell).await;
+}

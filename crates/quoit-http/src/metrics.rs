@@ -1,0 +1,117 @@
+//! `/metrics`, in the OpenMetrics text format that Prometheus reads.
+
+use std::time::Duration;
+
+use axum::http::{Method, StatusCode};
+use axum::response::Response;
+use prometheus_client::encoding::text::{encode_eof, encode_registry};
+use prometheus_client::metrics::counter::Counter;
+use prometheus_client::metrics::family::Family;
+use prometheus_client::metrics::gauge::{ConstGauge, Gauge};
+use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
+use prometheus_client::registry::{Metric, Registry};
+use quoit::internal::status::Status;
+
+use crate::error::Result;
+use crate::exchange::Exchange;
+
+const MEDIA_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+
+/// Label values come from fixed lists, never from a request.
+type Labels<const N: usize> = [(&'static str, String); N];
+
+pub(crate) struct Metrics {
+    registry: Registry,
+    requests: Family<Labels<3>, Counter>,
+    durations: Family<Labels<2>, Histogram>,
+    pub(crate) connections: Gauge,
+    pub(crate) refused_connections: Counter,
+    pub(crate) foreign_requests: Counter,
+    pub(crate) webhooks: WebhookCounters,
+}
+
+#[derive(Clone)]
+pub(crate) struct WebhookCounters {
+    pub(crate) delivered: Counter,
+    pub(crate) failed: Counter,
+    pub(crate) skipped: Counter,
+    pub(crate) dropped: Counter,
+}
+
+fn add<M: Metric + Clone>(registry: &mut Registry, name: &str, help: &str, metric: M) -> M {
+    registry.register(name, help, metric.clone());
+    metric
+}
+
+impl Metrics {
+    pub(crate) fn new() -> Self {
+        let mut registry = Registry::with_prefix("quoit");
+        let to = &mut registry;
+        let histogram: fn() -> _ = || Histogram::new(exponential_buckets(0.000_125, 2.0, 17));
+        let durations = Family::new_with_constructor(histogram);
+        let mut counter = |name, help| add(to, name, help, Counter::default());
+        let refused_connections = counter("http_refused_connections", "Connections past the limit");
+        let foreign_requests = counter("http_foreign_requests", "Requests of other web pages");
+        let webhooks = WebhookCounters {
+            delivered: counter("webhooks_delivered", "Deliveries that were answered with 2xx"),
+            failed: counter("webhooks_failed", "Deliveries given up after the last try"),
+            skipped: counter("webhooks_skipped", "Deliveries to a URL that is not allowed"),
+            dropped: counter("webhooks_dropped", "Deliveries that met a full queue"),
+        };
+        Self {
+            requests: add(to, "http_requests", "Requests answered", Family::default()),
+            durations: add(to, "http_request_duration_seconds", "Time to the answer", durations),
+            connections: add(to, "http_connections", "Open connections", Gauge::default()),
+            refused_connections,
+            foreign_requests,
+            webhooks,
+            registry,
+        }
+    }
+
+    pub(crate) fn answered(&self, method: &Method, path: &str, status: StatusCode, took: Duration) {
+        let route = [("method", method.to_string()), ("route", path.to_owned())];
+        self.durations.get_or_create(&route).observe(took.as_secs_f64());
+        let [method, path] = route;
+        self.requests.get_or_create(&[method, path, ("status", status.as_str().into())]).inc();
+    }
+}
+
+pub(crate) async fn scrape(exchange: Exchange) -> Result<Response> {
+    let store = &exchange.store;
+    let (health, status) = tokio::join!(store.health(), store.status());
+    let mut gauges = vec![("healthy", "1 while /health gives 200", health.is_ok().into())];
+    gauges.extend(status.iter().flat_map(gauges_of));
+    let mut now = Registry::with_prefix("quoit");
+    for (name, help, value) in gauges {
+        now.register(name, help, ConstGauge::new(i64::try_from(value).unwrap_or(i64::MAX)));
+    }
+    let mut text = String::new();
+    encode_registry(&mut text, &now)
+        .and_then(|()| encode_registry(&mut text, &exchange.server.metrics.registry))
+        .and_then(|()| encode_eof(&mut text))
+        .expect("a string takes any text");
+    Ok(exchange.answer(MEDIA_TYPE, text))
+}
+
+fn gauges_of(status: &Status) -> Vec<(&'static str, &'static str, u64)> {
+    let mut gauges = vec![
+        ("nodes", "Nodes that this node reaches, itself included", status.nodes),
+        ("silent_nodes", "Nodes that do not answer", status.silent_nodes.len() as u64),
+        ("ranges", "Ranges in reach", status.ranges),
+        ("under_replicated_ranges", "Ranges with too few live voters", status.under_replicated),
+        ("unavailable_ranges", "Ranges with no live majority", status.unavailable),
+        ("moving_ranges", "Ranges that are gaining or losing a replica", status.moving),
+    ];
+    if let Some(node) = status.live_nodes.iter().find(|node| node.peer.id == status.node) {
+        gauges.extend([
+            ("replicas", "Replicas on this node", node.replicas),
+            ("led_ranges", "Ranges that this node leads", node.leads),
+            ("stored_keys", "Users' keys on this node", node.stored_keys),
+            ("stored_bytes", "Bytes of keys and values on this node", node.stored_bytes),
+            ("log_bytes", "Memory that this node's logs take", node.log_bytes),
+            ("led_requests_per_second", "Requests to the ranges that this node leads", node.rate),
+        ]);
+    }
+    gauges
+}

@@ -1,0 +1,116 @@
+//! Where a webhook may go.
+
+use std::fmt;
+use std::str::FromStr;
+
+use axum::http::Uri;
+use axum::http::uri::Authority;
+use base64::prelude::{BASE64_STANDARD, Engine};
+use percent_encoding::percent_decode_str;
+
+/// A host that webhooks may go to, as `host` for any port or `host:port` for one.
+///
+/// It is compared with a URL's host as text: `localhost` does not allow `127.0.0.1`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct AllowedHost {
+    name: String,
+    port: Option<u16>,
+}
+
+impl FromStr for AllowedHost {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let bad =
+            || format!("{text:?} is no host or host:port, such as hooks.internal or [::1]:80");
+        let authority: Authority = text.trim().parse().map_err(|_| bad())?;
+        let (name, port) = (authority.host().to_ascii_lowercase(), authority.port_u16());
+        let respelt = port.map_or(name.clone(), |port| format!("{name}:{port}"));
+        let is_plain = respelt.eq_ignore_ascii_case(text.trim()) && !name.contains('*');
+        if is_plain && !name.is_empty() { Ok(Self { name, port }) } else { Err(bad()) }
+    }
+}
+
+/// An allowed URL, taken apart. The host that was checked is the one that is dialled.
+#[derive(Clone)]
+pub(super) struct Target {
+    /// An IPv6 address has its brackets.
+    pub(super) host: String,
+    pub(super) port: u16,
+    pub(super) host_header: String,
+    pub(super) path: String,
+    pub(super) authorization: Option<String>,
+}
+
+impl Target {
+    /// The error names at most the host, since the rest of a URL may hold a secret.
+    pub(super) fn parse(url: &str, allowed: &[AllowedHost]) -> Result<Self, String> {
+        let uri = url.parse::<Uri>().ok().filter(|uri| uri.scheme_str() == Some("http"));
+        let not_http = || "its URL is not of the form http://host/path".to_owned();
+        let (uri, authority) =
+            uri.as_ref().and_then(|it| Some((it, it.authority()?))).ok_or_else(not_http)?;
+        let (user, place) = match authority.as_str().rsplit_once('@') {
+            Some((user, place)) => (Some(user), place),
+            None => (None, authority.as_str()),
+        };
+        let AllowedHost { name: host, port } = place.parse().map_err(|_| not_http())?;
+        let port = port.unwrap_or(80);
+        if !allowed.iter().any(|it| it.name == host && it.port.is_none_or(|only| only == port)) {
+            return Err(format!("{host}:{port} is not named in --webhook-allow"));
+        }
+        let basic = |user: &str| {
+            let mut pair: Vec<u8> = percent_decode_str(user).collect();
+            pair.extend((!user.contains(':')).then_some(b':'));
+            format!("Basic {}", BASE64_STANDARD.encode(pair))
+        };
+        let path = uri.query().map_or(uri.path().to_owned(), |it| format!("{}?{it}", uri.path()));
+        Ok(Self { host, port, host_header: place.to_owned(), path, authorization: user.map(basic) })
+    }
+}
+
+impl fmt::Display for Target {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}:{}", self.host, self.port)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Only parses; nothing is dialled.
+    fn place(url: &str) -> Option<String> {
+        let allowed = ["Hooks.test", "[::1]:81"].map(|host| host.parse().unwrap());
+        Target::parse(url, &allowed).ok().map(|target| format!("{target}{}", target.path))
+    }
+
+    #[test]
+    fn a_url_is_allowed_by_the_host_that_would_be_dialled() {
+        assert_eq!(place("http://HOOKS.test?a=b").unwrap(), "hooks.test:80/?a=b");
+        assert_eq!(place("http://me:pw@hooks.test:9/x").unwrap(), "hooks.test:9/x");
+        assert_eq!(place("http://[::1]:81/").unwrap(), "[::1]:81/");
+        for url in [
+            "http://[::1]/",
+            "http://hooks.test@other.test/",
+            "http://hooks.test:80@other.test/",
+            "http://hooks.test.other.test/",
+            "http://other.test/hooks.test",
+            "http://other.test#@hooks.test",
+            "http://other.test\\@hooks.test/",
+            "http://hooks.test:99999/",
+            "http://hooks.test/\r\nx: y",
+            "ftp://hooks.test/",
+            "hooks.test",
+            "",
+        ] {
+            assert_eq!(place(url), None, "{url}");
+        }
+    }
+
+    #[test]
+    fn an_entry_that_would_never_match_is_refused() {
+        for entry in ["", "*", "*.test", "http://hooks.test", "hooks.test/x", "a:b", "a@b", "::1"] {
+            assert!(entry.parse::<AllowedHost>().is_err(), "{entry}");
+        }
+    }
+}

@@ -1,0 +1,179 @@
+use http_body_util::BodyExt;
+use hyper::body::Incoming;
+use serde_json::{Value, json};
+
+use crate::harness::{JSON, LONG, Server, alone, cluster};
+
+/// An event stream, decoded by the rules that browsers follow.
+struct Events {
+    body: Incoming,
+    text: String,
+}
+
+#[derive(Debug, Default, PartialEq)]
+struct Event {
+    id: Option<u64>,
+    kind: String,
+    data: String,
+}
+
+fn event(id: impl Into<Option<u64>>, kind: &str, data: &str) -> Event {
+    Event { id: id.into(), kind: kind.into(), data: data.into() }
+}
+
+impl Events {
+    async fn open(server: &Server, rest: &str, headers: &[(&str, &str)]) -> Self {
+        let response = server.open(&format!("GET /v1/topics/{rest}"), headers, "".into()).await;
+        assert_eq!(response.status(), 200);
+        assert_eq!(response.headers()["content-type"], "text/event-stream");
+        Self { body: response.into_body(), text: String::new() }
+    }
+
+    async fn line(&mut self) -> String {
+        loop {
+            if let Some(end) = self.text.find(['\r', '\n']) {
+                return self.text.drain(..=end).as_str()[..end].to_owned();
+            }
+            let frame = tokio::time::timeout(LONG, self.body.frame()).await.unwrap();
+            self.text += str::from_utf8(frame.unwrap().unwrap().data_ref().unwrap()).unwrap();
+        }
+    }
+
+    async fn next(&mut self) -> Event {
+        let mut event = Event::default();
+        loop {
+            let line = self.line().await;
+            if line.is_empty() && event.data.pop().is_some() {
+                return event;
+            }
+            let (field, value) = line.split_once(':').unwrap_or((&line, ""));
+            let value = value.strip_prefix(' ').unwrap_or(value);
+            match field {
+                "id" => event.id = value.parse().ok(),
+                "event" => event.kind = value.to_owned(),
+                "data" => event.data += &format!("{value}\n"),
+                _ => {}
+            }
+        }
+    }
+}
+
+async fn publish(server: &Server, topic: &str, message: Value) -> Value {
+    server.json(&format!("POST /v1/topics/{topic}/messages"), message).await.is(200).json()["offset"].take()
+}
+
+#[tokio::test]
+async fn any_message_arrives_as_one_event_unchanged() {
+    let (node, server) = alone().await;
+    let mut events = Events::open(&server, "a%2Fb/events", &[]).await;
+    let line = "POST /v1/topics/a%2Fb/messages";
+    for text in ["1.50", r#""\n\ndata: x\n\nid: 9""#, " {\n\n  \"data:\": 1\n}\n"] {
+        assert_eq!(server.send(line, &[JSON], text).await.json(), json!({ "offset": null }));
+        assert_eq!(events.next().await, event(None, "", text));
+    }
+    server.send(line, &[JSON], "[\r\r1,\r\n2]").await.is(200);
+    assert_eq!(events.next().await, event(None, "", "[\n\n1,\n2]"));
+    server.send(line, &[], &b"\n\ndata:\xff"[..]).await.is(200);
+    assert_eq!(events.next().await, event(None, "bytes", "CgpkYXRhOv8="));
+    node.client().publish_bytes("a/b", []).await.unwrap();
+    assert_eq!(events.next().await, event(None, "bytes", ""));
+}
+
+#[tokio::test]
+async fn a_durable_topic_resumes_on_another_node_after_its_node_dies() {
+    let mut nodes = cluster(3).await;
+    let (doomed, server) = (Server::on(&nodes[2]).await, Server::on(&nodes[0]).await);
+    server.json("PUT /v1/topics/t", json!({ "retain_messages": 100 })).await.is(204);
+    for offset in 0..3 {
+        assert_eq!(publish(&server, "t", json!(offset)).await, offset);
+    }
+    let mut events = Events::open(&doomed, "t/events?from=0", &[]).await;
+    assert_eq!(events.next().await, event(0, "", "0"));
+    nodes.pop();
+    let mut events = Events::open(&server, "t/events?from=0", &[("last-event-id", "0")]).await;
+    let mut late = Events::open(&server, "t/events", &[]).await;
+    publish(&server, "t", json!(3)).await;
+    for offset in 1..4 {
+        assert_eq!(events.next().await, event(offset, "", &offset.to_string()));
+    }
+    assert_eq!(late.next().await, event(3, "", "3"));
+}
+
+#[tokio::test]
+async fn bad_settings_and_offsets_are_named_and_change_nothing() {
+    let (_node, server) = alone().await;
+    server.get("/v1/topics/t/events?from=0").await.fails(400, "live");
+    server
+        .json("PUT /v1/topics/t", json!({ "retain_messages": 2, "retain_seconds": 600 }))
+        .await
+        .is(204);
+    for (settings, cause) in [
+        (json!({ "retain_mesages": 1 }), "retain_messages"),
+        (json!({ "retain_messages": -1 }), "-1"),
+        (json!({ "retain_messages": 0 }), ""),
+        (json!([1, 1, 1]), "object"),
+    ] {
+        server.json("PUT /v1/topics/t", settings).await.fails(400, cause);
+    }
+    for number in 0..5 {
+        publish(&server, "t", json!(number)).await;
+    }
+    let topic = server.get("/v1/topics/t").await.json();
+    let names = ["retain_messages", "retain_seconds", "first_offset", "next_offset"];
+    assert_eq!(names.map(|name| topic[name].as_u64().unwrap()), [2, 600, 3, 5]);
+    server.get("/v1/topics/t/events?from=2").await.fails(410, "dropped");
+    server.send("GET /v1/topics/t/events", &[("last-event-id", "1")], "").await.is(410);
+    server.get("/v1/topics/t/events?from=6").await.is(400);
+    server.get("/v1/topics/t/events?from=x").await.fails(400, "from");
+    assert_eq!(
+        Events::open(&server, "t/events?from=oldest", &[]).await.next().await,
+        event(3, "", "3")
+    );
+    server.send("DELETE /v1/topics/t", &[], "").await.is(204);
+    assert_eq!(server.get("/v1/topics/t").await.json()["durable"], false);
+}
+
+#[tokio::test]
+async fn a_transaction_publishes_only_if_it_commits() {
+    let (_node, server) = alone().await;
+    server.json("PUT /v1/topics/durable", json!({})).await.is(204);
+    let mut durable = Events::open(&server, "durable/events", &[]).await;
+    let mut live = Events::open(&server, "live/events", &[]).await;
+    for (exists, status) in [(true, 409), (false, 200)] {
+        let publish = |topic| json!({ "op": "publish", "topic": topic, "value": status });
+        let conditions = json!([{ "key": "k", "exists": exists }]);
+        let txn = json!({ "conditions": conditions, "operations": [publish("durable"), publish("live")] });
+        server.json("POST /v1/txn", txn).await.is(status);
+    }
+    assert_eq!(
+        (durable.next().await, live.next().await),
+        (event(0, "", "200"), event(None, "", "200"))
+    );
+}
+
+#[tokio::test]
+async fn a_subscriber_that_stalls_is_told_of_its_gap() {
+    let (node, server) = alone().await;
+    server.json("PUT /v1/topics/t", json!({ "retain_messages": 1 })).await.is(204);
+    let mut events = Events::open(&server, "t/events", &[]).await;
+    let last = 59;
+    for _ in 0..=last {
+        node.client().publish("t", &"x".repeat(1_000_000)).await.unwrap();
+    }
+    let (mut next, mut gaps) = (0, 0);
+    while next <= last {
+        let event = events.next().await;
+        if event.kind == "gap" {
+            let gap: Value = serde_json::from_str(&event.data).unwrap();
+            assert_eq!(
+                (gap["from"].as_u64(), gap["to"].as_u64()),
+                (Some(next), event.id.map(|id| id + 1))
+            );
+            gaps += 1;
+        } else {
+            assert_eq!(event.id, Some(next));
+        }
+        next = event.id.unwrap() + 1;
+    }
+    assert!(gaps > 0);
+}
