@@ -15,6 +15,7 @@ mod logging;
 mod output;
 mod serve;
 mod signals;
+mod sim;
 mod target;
 mod text;
 mod topics;
@@ -60,6 +61,8 @@ enum Command {
     Leave(admin::Leave),
     /// Measure throughput and latency
     Bench(bench::Bench),
+    /// Run whole clusters under random faults in virtual time, and check every promise
+    Sim(sim::Sim),
     /// Print a shell's script for completing this command
     Completions {
         /// The shell
@@ -88,6 +91,7 @@ impl Command {
             Self::Status(command) => block_on(command.run()),
             Self::Leave(command) => block_on(command.run()),
             Self::Bench(command) => block_on(command.run()),
+            Self::Sim(command) => command.run(),
             Self::Completions { shell } => completions(shell),
             Self::Experiment(command) => command.run(),
         }

@@ -129,7 +129,11 @@ impl Plan<'_> {
         let ready: Vec<_> = ready.map(|seat| seat.member.id()).take(count).collect();
         let promote =
             |it: Member| Member { is_voter: it.is_voter || ready.contains(&it.id()), ..it };
-        (ready.len() == count).then(|| Step::Members(self.members().map(promote).collect()))
+        // A dead voter goes in the same step. Beside it the newcomer would raise the majority, and
+        // a node that is wiped twice in a row would take the range with it.
+        let dead = self.voters().find(|seat| seat.health == Health::Dead);
+        let kept = self.members().filter(|it| dead.is_none_or(|dead| dead.member.id() != it.id()));
+        (ready.len() == count).then(|| Step::Members(kept.map(promote).collect()))
     }
 
     fn drop_voter(&self) -> Option<Step> {

@@ -78,6 +78,7 @@ fn a_move_waits_for_a_still_ring_then_copies_promotes_and_drops() {
 fn a_silent_voter_is_waited_for_and_a_dead_one_replaced_but_never_just_dropped() {
     assert_eq!(step("1 2 3s", &[1, 2, 4], true), None);
     assert_eq!(step("1 2 3d", &[1, 2, 4], false).unwrap(), "1 2 3 4l");
+    assert_eq!(step("1 2 3d 4l", &[1, 2, 4], false).unwrap(), "1 2 4");
     assert_eq!(step("1 2 3d 4", &[1, 2, 4], false).unwrap(), "1 2 4");
     assert_eq!(step("1 2 3d", &[1, 2], true), None);
 }

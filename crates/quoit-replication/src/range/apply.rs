@@ -80,8 +80,9 @@ impl<M: Machine> Range<M> {
         let lineage = self.header.lineage.split(at, child);
         let machine = self.machine.split(&mut *env.store, child, &lineage.descriptor.span);
         let header = Header { lineage, since: self.header.since, barrier: slot };
-        let (promised, should_lead) = (self.paxos.promised(), self.leads());
-        self.sequels.push(Sequel::Child { header, machine, promised, should_lead });
+        let promised = self.paxos.promised();
+        let lead = self.steward.as_ref().map(|steward| steward.attendance.clone());
+        self.sequels.push(Sequel::Child { header, machine, promised, lead });
         if let Some(steward) = &mut self.steward {
             steward.forget_split(env.now);
             tracing::debug!(range = %self.header.lineage.descriptor.id, %child, ?at, "split");

@@ -13,7 +13,7 @@ use quoit_core::{Contact, NodeId};
 use quoit_paxos::{Ballot, Replica, Stored};
 
 use self::steward::Steward;
-pub(crate) use self::steward::Surroundings;
+pub(crate) use self::steward::{Attendance, Surroundings};
 pub(crate) use self::survey::{LAST_PAUSE, Survey};
 pub(crate) use self::work::Work;
 use crate::entry::Entry;
@@ -33,8 +33,8 @@ pub(crate) struct Sender<'a> {
 
 /// What a replica needs its node to do.
 pub(crate) enum Sequel<M: Machine> {
-    /// Take in the upper half of a split.
-    Child { header: Header, machine: M, promised: Ballot, should_lead: bool },
+    /// Take in the upper half of a split, and lead it if this replica leads.
+    Child { header: Header, machine: M, promised: Ballot, lead: Option<Attendance> },
     /// Send this node a snapshot.
     Snapshot(Contact),
 }
@@ -121,9 +121,13 @@ impl<M: Machine> Range<M> {
         }
     }
 
-    pub(crate) fn campaign(&mut self, env: &mut Env<M>) {
+    /// Stands for leader of a range just split off, knowing what its parent's leader knew.
+    pub(crate) fn campaign(&mut self, env: &mut Env<M>, attendance: Attendance) {
         self.paxos.campaign(&mut env.effects);
         self.advance(env, None);
+        if let Some(steward) = &mut self.steward {
+            steward.attendance = attendance;
+        }
     }
 
     pub(crate) fn tick(&mut self, env: &mut Env<M>, around: &mut Surroundings<'_>) {

@@ -42,13 +42,20 @@ pub(crate) struct Surroundings<'a> {
     pub(crate) may_shed_lead: bool,
 }
 
-pub(super) struct Steward {
-    ballot: Ballot,
-    pub(super) traffic: Traffic,
+/// What a leader has seen of its members. The upper half of a split starts with a copy, or a range
+/// that keeps splitting would never have missed a member for long enough to replace it.
+#[derive(Clone, Default)]
+pub(crate) struct Attendance {
     /// When each member was last heard. One never heard counts from when it was first missed.
     heard: BTreeMap<NodeId, Time>,
     leaving: BTreeMap<NodeId, Time>,
     shunned: BTreeMap<NodeId, Time>,
+}
+
+pub(super) struct Steward {
+    ballot: Ballot,
+    pub(super) traffic: Traffic,
+    pub(super) attendance: Attendance,
     arriving: Vec<NodeId>,
     /// A member change that waits for the log to drain, and the epoch it was planned for.
     change: Option<(Epoch, Vec<Member>)>,
@@ -63,9 +70,7 @@ impl Steward {
         Self {
             ballot,
             traffic: Traffic::new(now),
-            heard: BTreeMap::new(),
-            leaving: BTreeMap::new(),
-            shunned: BTreeMap::new(),
+            attendance: Attendance::default(),
             arriving: Vec::new(),
             change: None,
             cut: None,
@@ -80,9 +85,9 @@ impl Steward {
     }
 
     pub(super) fn heard(&mut self, now: Time, node: NodeId, is_leaving: bool) {
-        self.heard.insert(node, now);
+        self.attendance.heard.insert(node, now);
         if is_leaving {
-            self.leaving.insert(node, now);
+            self.attendance.leaving.insert(node, now);
         }
     }
 
@@ -100,12 +105,15 @@ impl<M: Machine> Range<M> {
         let (now, descriptor) = (env.now, &self.header.lineage.descriptor);
         steward.traffic.tick(now);
         steward.heard(now, env.me.id, env.intent == Intent::Leave);
-        steward.heard.retain(|&node, _| descriptor.member(node).is_some());
+        steward.attendance.heard.retain(|&node, _| descriptor.member(node).is_some());
         for member in &descriptor.members {
-            steward.heard.entry(member.id()).or_insert(now);
+            steward.attendance.heard.entry(member.id()).or_insert(now);
         }
-        steward.leaving.retain(|_, said| now.since(*said) < env.config.tick * LEAVING_TICKS);
-        steward.shunned.retain(|_, until| now < *until);
+        steward
+            .attendance
+            .leaving
+            .retain(|_, said| now.since(*said) < env.config.tick * LEAVING_TICKS);
+        steward.attendance.shunned.retain(|_, until| now < *until);
 
         self.with_machine(env, |machine, context| machine.poll(context, true));
         let seats = self.seats(env, around);
@@ -123,19 +131,22 @@ impl<M: Machine> Range<M> {
     fn seats(&self, env: &Env<M>, around: &Surroundings<'_>) -> Vec<Seat> {
         let Some(steward) = &self.steward else { return Vec::new() };
         let seat = |member: &Member| {
-            let silence =
-                env.now.since(steward.heard.get(&member.id()).copied().unwrap_or(env.now));
+            let silence = env
+                .now
+                .since(steward.attendance.heard.get(&member.id()).copied().unwrap_or(env.now));
             let patience = if member.is_voter { env.config.repair_after } else { LEARNER_PATIENCE };
             let standing = self.paxos.standing(member.id());
-            let health = if silence < env.config.tick * LIVE_TICKS {
+            let health = if around.displaced.contains_key(&member.id()) {
+                Health::Dead
+            } else if silence < env.config.tick * LIVE_TICKS {
                 let is_current = standing.is_some_and(|it| it.is_responsive && it.is_current);
                 if is_current { Health::Current } else { Health::Behind }
-            } else if silence >= patience || around.displaced.contains_key(&member.id()) {
+            } else if silence >= patience {
                 Health::Dead
             } else {
                 Health::Silent
             };
-            let is_leaving = steward.leaving.contains_key(&member.id());
+            let is_leaving = steward.attendance.leaving.contains_key(&member.id());
             Seat { member: member.clone(), health, is_leaving }
         };
         self.descriptor().members.iter().map(seat).collect()
@@ -147,12 +158,12 @@ impl<M: Machine> Range<M> {
         for seat in seats {
             let node = seat.member.id();
             if !seat.is_unwanted() {
-                steward.shunned.remove(&node);
-            } else if steward.shunned.insert(node, env.now + SHUN_TIME).is_none() {
+                steward.attendance.shunned.remove(&node);
+            } else if steward.attendance.shunned.insert(node, env.now + SHUN_TIME).is_none() {
                 self.survey.hurry(env.now);
             }
         }
-        let is_wanted = |peer: &Peer| !steward.shunned.contains_key(&peer.id());
+        let is_wanted = |peer: &Peer| !steward.attendance.shunned.contains_key(&peer.id());
         let targets = self.survey.candidates().map(|(lists, is_settled)| placement::Targets {
             peers: placement::choose(&lists, is_wanted),
             is_settled,

@@ -33,12 +33,12 @@ impl<M: Machine> Ranges<M> {
         let Some(range) = self.ranges.get_mut(&id) else { return };
         for sequel in std::mem::take(&mut range.sequels) {
             match sequel {
-                Sequel::Child { header, machine, promised, should_lead } => {
+                Sequel::Child { header, machine, promised, lead } => {
                     let child = header.lineage.descriptor.id;
                     self.take_child(header, machine, promised);
-                    if should_lead {
+                    if let Some(attendance) = lead {
                         // The parent speaks first, so that the others have the child when it does.
-                        self.with_range(child, Range::campaign);
+                        self.with_range(child, |range, env| range.campaign(env, attendance));
                     }
                 }
                 Sequel::Snapshot(to) => self.offer_snapshot(id, &to),

@@ -3,10 +3,9 @@
 mod nemesis;
 mod plan;
 
-use std::cell::Cell;
+use std::cmp::Ordering;
 use std::collections::BTreeMap;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -24,6 +23,12 @@ use crate::world::{Client, Task, World};
 
 /// How long a healed cluster may take to come to rest, and a client to end its last operation.
 const RECOVERY: Duration = Duration::from_secs(120);
+
+/// Clients go on for this many beats after the faults have ended.
+const CALM_BEATS: u32 = 3;
+
+/// The most clients at work at once. The search for an order of their operations grows with it.
+const MOST_CLIENTS: usize = 16;
 
 /// The nodes' insides are checked once in this many beats.
 const AUDIT_BEATS: u32 = 4;
@@ -106,13 +111,27 @@ fn conduct(
     let clients: Vec<_> = (0..plan.clients).map(|_| spawn_client(plan, world, &is_over)).collect();
     topics.iter_mut().for_each(|topics| topics.start(world));
     for beat in 0..plan.beats {
+    let mut clients = Vec::<Task<()>>::new();
+    for beat in 0..plan.beats + CALM_BEATS {
+        let next = world.now() + plan.beat;
+        // Fresh clients at each beat, so that those stuck behind a fault do not end the traffic.
+        clients.retain(|client| !client.is_done());
+        let (_, workload) = &plan.workloads[beat as usize % plan.workloads.len()];
+        for _ in clients.len()..MOST_CLIENTS.min(clients.len() + plan.clients as usize) {
+            let burst = burst(world.client(), workload.clone(), world.fork_random());
+            clients.push(world.spawn(burst));
+        }
         let latest = pick(&mut random, &[3_000, 20_000, 100_000]);
-        let into_burst = Duration::from_micros(random.random_range(0..latest));
-        world.run_for(until_beat(world.now(), plan.beat) + into_burst)?;
-        nemesis.act(world);
+        world.run_for(Duration::from_micros(random.random_range(0..latest)))?;
+        match beat.cmp(&plan.beats) {
+            Ordering::Less => nemesis.act(world),
+            Ordering::Equal => nemesis.heal(world),
+            Ordering::Greater => {}
+        }
         if beat % AUDIT_BEATS == 0 {
             world.audit()?;
         }
+        world.run_until(next)?;
     }
     nemesis.heal(world);
     world.run_for(2 * plan.beat)?;
@@ -139,32 +158,12 @@ fn conduct(
     world.settle(RECOVERY)
 }
 
-fn until_beat(now: Time, beat: Duration) -> Duration {
-    beat - Duration::from_micros(now.as_micros() % beat.as_micros() as u64)
-}
-
-fn spawn_client(plan: &Plan, world: &mut World, is_over: &Rc<Cell<bool>>) -> Task<()> {
-    let workloads: Vec<_> = plan.workloads.iter().map(|(_, workload)| workload.clone()).collect();
-    let (client, random) = (world.client(), world.fork_random());
-    world.spawn(work(client, workloads, plan.beat, is_over.clone(), random))
-}
-
-/// At each beat, all clients take up the same workload for a few operations.
-async fn work(
-    client: Client,
-    workloads: Vec<Arc<dyn Workload>>,
-    beat: Duration,
-    is_over: Rc<Cell<bool>>,
-    mut random: Random,
-) {
-    while !is_over.get() {
-        client.sleep(until_beat(client.now(), beat) + millis(&mut random, 0..=3)).await;
-        let beats = client.now().as_micros() / beat.as_micros() as u64;
-        let workload = &workloads[beats as usize % workloads.len()];
-        for _ in 0..random.random_range(1..=3) {
-            let node = random.random_range(0..client.nodes() as u32) as usize;
-            workload.step(client.port(node), &mut random).await;
-        }
+/// A few operations, each at any node.
+async fn burst(client: Client, workload: Arc<dyn Workload>, mut random: Random) {
+    client.sleep(millis(&mut random, 0..=3)).await;
+    for _ in 0..random.random_range(1..=3) {
+        let node = random.random_range(0..client.nodes() as u32) as usize;
+        workload.step(client.port(node), &mut random).await;
     }
 }
 

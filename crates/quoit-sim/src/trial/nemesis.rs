@@ -4,13 +4,14 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use quoit_core::{NodeId, Random, Time};
+use quoit_node::PeerMessage;
 use rand::{RngExt, SeedableRng};
 
 use super::plan::{Plan, millis, pick};
 use crate::Violation;
 use crate::network::{CutId, Delay};
 use crate::schedule::Schedule;
-use crate::world::{Engine, NodeSpec, State, Task, World};
+use crate::world::{Engine, Filter, NodeSpec, State, Task, World};
 
 /// Nodes that join and leave must not make a run much dearer.
 const MOST_JOINS: usize = 4;
@@ -26,8 +27,12 @@ pub(super) enum Fault {
     Delay,
     /// One node's links lose half their messages.
     Flaky,
+    /// Managers fall silent between two of their requests.
+    Mute,
     Partition,
     Isolation,
+    /// Isolation with a clock that stands still, so that a leader never doubts itself.
+    Limbo,
     /// Two sides that both still reach the nodes on neither.
     Bridge,
     OneWay,
@@ -53,11 +58,12 @@ pub(super) enum Fault {
 
 impl Fault {
     #[rustfmt::skip]
-    pub(super) const ALL: [Self; 23] = [
+    pub(super) const ALL: [Self; 25] = [
         Self::Loss, Self::Duplication, Self::Delay, Self::Flaky, Self::Partition, Self::Isolation,
         Self::Bridge, Self::OneWay, Self::Pause, Self::ClockJump, Self::ClockRate, Self::Crash,
         Self::Move, Self::PowerFailure, Self::Shutdown, Self::SlowDisk, Self::FullDisk,
         Self::ReadError, Self::DamagedDisk, Self::Wipe, Self::Death, Self::Join, Self::Leave,
+        Self::Mute, Self::Limbo,
     ];
 
     fn destroys_data(self, engine: Engine) -> bool {
@@ -214,6 +220,15 @@ impl<'a> Nemesis<'a> {
                 world.filter = Some(Box::new(passes));
                 Remedy::Filter
             }
+            Fault::Mute => {
+                world.filter = Some(mute_after(random.random_range(1..=12)));
+                Remedy::Filter
+            }
+            Fault::Limbo => {
+                world.set_clock(node, Duration::ZERO, 0);
+                let cut = world.network.partition(&[vec![node], others]);
+                return vec![Remedy::Cut(cut), Remedy::Clock(node)];
+            }
             Fault::Partition | Fault::Bridge => {
                 let mut sides = [vec![node], Vec::new(), Vec::new()];
                 let count =
@@ -306,4 +321,15 @@ impl<'a> Nemesis<'a> {
             world.restart(node);
         }
     }
+}
+
+/// Each manager gets this many more messages through to other nodes, and then none.
+fn mute_after(messages: u32) -> Filter {
+    let mut sent = BTreeMap::<usize, u32>::new();
+    Box::new(move |from, _, message| {
+        let count = sent.entry(from).or_default();
+        let is_request = matches!(message, PeerMessage::Asks { .. });
+        *count += u32::from(is_request);
+        !is_request || *count <= messages
+    })
 }

@@ -6,12 +6,12 @@
 use std::sync::Arc;
 
 use quoit_core::{Direction, Key, Random, Span};
-use quoit_txn::{Failure, Op, Port, Transaction};
+use quoit_txn::{Failure, Op, Port, Request, Response, Transaction};
 use rand::RngExt;
 
 use super::{
     Fate, History, Record, TRIES, Tally, Work, Workload, either_direction, is_conflict, json, key,
-    parse,
+    parse, read_pages,
 };
 use crate::Violation;
 
@@ -75,6 +75,12 @@ impl Bank {
         }
     }
 
+    /// Reads all accounts from an export.
+    pub async fn export(&self, port: &dyn Port) -> Result<(), Failure> {
+        let pending = self.history.begin(Action::Audit(Vec::new()));
+        pending.end(exported(port).await.map(Action::Audit))
+    }
+
     async fn balances(
         &self,
         transaction: &mut Transaction,
@@ -91,6 +97,17 @@ impl Bank {
         transaction.validate().await?;
         items.into_iter().map(|item| Ok((item.key, parse(&item.value)?))).collect()
     }
+}
+
+async fn exported(port: &dyn Port) -> Result<Vec<(Key, i64)>, Failure> {
+    let Response::Export(export) = port.call(Request::OpenExport).await? else {
+        return Err(Failure::Invalid("an export was opened without an id".into()));
+    };
+    let pages = read_pages(port, Bank::span(), |span| Request::ReadExport { export, span }).await;
+    let _closes_itself = port.call(Request::CloseExport(export)).await;
+    // An export ends when a node that holds part of it restarts.
+    let pages = pages.map_err(|failure| Failure::Unreachable(failure.to_string()))?;
+    pages.into_iter().map(|(key, value)| Ok((key, parse(&value)?))).collect()
 }
 
 fn account(number: u32) -> Key {
@@ -124,6 +141,7 @@ impl Workload for Bank {
             let _recorded = match random.random_range(0..12) {
                 0 => self.audit(port, None).await.map(drop),
                 1..3 => self.audit(port, Some(either_direction(random))).await.map(drop),
+                3 => self.export(&*port).await,
                 _ => self.transfer(port, random).await,
             };
         })

@@ -81,21 +81,29 @@ pub async fn read_all<T: DeserializeOwned>(
     port: &dyn Port,
     prefix: &str,
 ) -> Result<BTreeMap<Key, T>, Failure> {
-    let (mut found, mut rest) = (BTreeMap::new(), Some(Span::prefixed(key(prefix))));
     let (direction, limit) = (Direction::Forward, PAGE_ITEMS);
+    let scan = |span| Request::Scan { span, direction, limit, claim: None };
+    let items = read_pages(port, Span::prefixed(key(prefix)), scan).await?;
+    items.into_iter().map(|(key, value)| Ok((key, parse(&value)?))).collect()
+}
+
+/// Goes forward through `span`, with a `request` for each page.
+async fn read_pages(
+    port: &dyn Port,
+    span: Span,
+    request: impl Fn(Span) -> Request,
+) -> Result<Vec<(Key, Value)>, Failure> {
+    let (mut items, mut rest) = (Vec::new(), Some(span));
     while let Some(span) = rest {
-        match port.call(Request::Scan { span: span.clone(), direction, limit, claim: None }).await?
-        {
+        match port.call(request(span.clone())).await? {
             Response::Page(page) => {
-                rest = page.rest_of(&span, direction);
-                for (key, entry) in page.items {
-                    found.insert(key, parse(&entry.value)?);
-                }
+                rest = page.rest_of(&span, Direction::Forward);
+                items.extend(page.items.into_iter().map(|(key, entry)| (key, entry.value)));
             }
             other => return Err(Failure::Invalid(format!("a scan was answered with {other:?}"))),
         }
     }
-    Ok(found)
+    Ok(items)
 }
 
 fn is_conflict<T>(result: &Result<T, Failure>) -> bool {

@@ -48,8 +48,8 @@ impl Disk {
 
     /// Cuts the end off one record of a replica or a log, if there is one.
     pub(super) fn damage(&mut self, random: &mut Random) {
-        let table = if random.random() { Table::Log } else { Table::Replicas };
-        let mut records = entries(&self.tables.contents(), table);
+        let mut records =
+            [Table::Log, Table::Replicas].map(|it| entries(&self.tables.contents(), it)).concat();
         if !records.is_empty() && !self.is_damaged {
             let mut write =
                 records.swap_remove(random.random_range(0..records.len() as u64) as usize);

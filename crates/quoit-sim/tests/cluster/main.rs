@@ -1,0 +1,14 @@
+//! Whole nodes in virtual time: random seeds, and a script for each known way to break a store.
+//!
+//! The ignored tests are the full-size runs. They print their figures.
+
+mod commits;
+mod contention;
+mod disks;
+mod fixture;
+mod growth;
+mod isolation;
+mod restarts;
+mod scale;
+mod seeds;
+mod zones;
