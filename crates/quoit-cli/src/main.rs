@@ -5,6 +5,7 @@
 #![allow(clippy::disallowed_methods, clippy::disallowed_types, reason = "this crate does I/O")]
 
 mod admin;
+mod backup;
 mod bench;
 mod cluster;
 mod exit;
@@ -59,6 +60,12 @@ enum Command {
     Status(admin::Status),
     /// Move a node's data to the others, and stop it for good
     Leave(admin::Leave),
+    /// Write one consistent state of all keys and topics to stdout, as JSON Lines
+    Export(backup::Export),
+    /// Check an export or a file of keys and values, then write it to the cluster
+    Import(backup::Import),
+    /// Make a new cluster from the surviving data folders of one that has lost its majority
+    Recover(backup::Recover),
     /// Measure throughput and latency
     Bench(bench::Bench),
     /// Run whole clusters under random faults in virtual time, and check every promise
@@ -90,6 +97,9 @@ impl Command {
             Self::Subscribe(command) => block_on(command.run()),
             Self::Status(command) => block_on(command.run()),
             Self::Leave(command) => block_on(command.run()),
+            Self::Export(command) => block_on(command.run()),
+            Self::Import(command) => block_on(command.run()),
+            Self::Recover(command) => block_on(command.run()),
             Self::Bench(command) => block_on(command.run()),
             Self::Sim(command) => command.run(),
             Self::Completions { shell } => completions(shell),

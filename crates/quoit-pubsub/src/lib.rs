@@ -19,6 +19,7 @@
 //!
 //! This crate is an implementation detail of [Quoit](https://docs.rs/quoit) and has no stable API.
 
+pub mod backup;
 mod broker;
 mod call;
 mod client;
@@ -35,5 +36,4 @@ pub use client::{
     set_retention,
 };
 pub use message::Message;
-pub use roster::portable;
 pub use topic::{Bookmark, Topic};

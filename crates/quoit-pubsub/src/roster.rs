@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use quoit_core::{Contact, Incarnation, Key, Value, codec};
+use quoit_core::{Contact, Incarnation, Value, codec};
 use quoit_txn::{Age, Check, Failure, Op, Request, Response, Seen, Version, Versioned};
 use serde::{Deserialize, Serialize};
 
@@ -66,13 +66,6 @@ impl Roster {
     }
 }
 
-/// What is worth restoring of a key of a topic in another cluster: everything but the nodes on its
-/// roster. `None` if that leaves nothing.
-pub fn portable(key: &Key, value: &Value) -> Result<Option<Value>, Failure> {
-    let Ok(topic) = Topic::try_from(key.clone()) else { return Ok(Some(value.clone())) };
-    Ok(Roster { members: Vec::new(), ..Roster::decode(&topic, Some(value))? }.encode())
-}
-
 /// A roster as one read found it.
 pub(crate) struct Reading {
     pub(crate) roster: Roster,
@@ -116,26 +109,4 @@ impl Reading {
 
 pub(crate) fn wrong_answer() -> Failure {
     Failure::Invalid("the answer does not fit the request".into())
-}
-
-#[cfg(test)]
-mod tests {
-    use quoit_core::{NodeId, Space};
-
-    use super::*;
-
-    #[test]
-    fn a_portable_roster_keeps_the_settings_and_loses_the_nodes() {
-        let topic = Topic::new(Space::User, "orders").unwrap();
-        let contact = Contact { id: NodeId(1), address: "a:1".into() };
-        let members = vec![Member { contact, incarnation: Incarnation(1) }];
-        let only_nodes = Roster { members: members.clone(), ..Roster::default() };
-        assert_eq!(portable(topic.roster_key(), &only_nodes.encode().unwrap()), Ok(None));
-
-        let settings =
-            Roster { is_durable: true, webhooks: ["u".to_owned()].into(), members: vec![] };
-        let both = Roster { members, ..settings.clone() }.encode().unwrap();
-        assert_eq!(portable(topic.roster_key(), &both), Ok(settings.encode()));
-        assert_eq!(portable(&topic.head_key(), &both), Ok(Some(both)));
-    }
 }

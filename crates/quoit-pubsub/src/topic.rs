@@ -8,7 +8,7 @@ use quoit_txn::append::{self, Edit, Head};
 use quoit_txn::{Failure, Op, Transaction};
 use serde::{Deserialize, Serialize};
 
-const BOOKMARK: &[u8] = b"c";
+pub(crate) const BOOKMARK: &[u8] = b"c";
 const ROSTER: &[u8] = b"r";
 
 /// It must fit in what a key may add to a topic's name.

@@ -25,6 +25,7 @@ mod ranges;
 mod records;
 mod report;
 mod router;
+mod salvage;
 
 pub use balance::parked;
 pub use config::Config;
@@ -37,3 +38,4 @@ pub use ranges::{Input, Intent, Output, Ranges, Setup};
 pub use records::{MachineTable, found_cluster, remembered_ring};
 pub use report::{LeaderReport, ReplicaReport};
 pub use router::{Router, RouterOutput, Undelivered};
+pub use salvage::{Remnant, Salvage};

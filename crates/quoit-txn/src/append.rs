@@ -122,6 +122,25 @@ impl Head {
         (head.first <= head.next).then_some(head)
     }
 
+    /// What to store at `key` for a restored log, whose messages at `offsets` take `bytes`.
+    pub fn restored(
+        key: &Key,
+        retention: Option<Retention>,
+        offsets: &std::ops::Range<u64>,
+        bytes: u64,
+    ) -> Result<Value, Failure> {
+        Edit::Retain(retention).validate(key)?;
+        let (first, next) = (offsets.start, offsets.end);
+        let key_bytes = message_key(key, first).as_bytes().len() as u64;
+        let key_bytes = key_bytes.saturating_mul(next.saturating_sub(first));
+        let head = Self { retention, first, next, bytes, key_bytes, marks: Vec::new() };
+        // A log that is full has taken one more transaction at most.
+        if head.footprint() > FULL + 2 * Limit::TransactionBytes.max() as u64 {
+            return Err(Failure::Invalid("the topic is too large; the limit is 128 MiB".into()));
+        }
+        Ok(head.encode())
+    }
+
     fn encode(&self) -> Value {
         Value::Bytes(codec::encode(&(FORMAT, self)).into())
     }

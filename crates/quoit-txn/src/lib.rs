@@ -23,6 +23,7 @@ mod transaction;
 pub use json::same_value;
 pub use manager::{Manager, ManagerInput, ManagerOutput};
 pub use op::{Expected, Op, Output, Rejection};
+pub use participant::salvage::{Doubt, Fate, Remains};
 pub use participant::{Load, Participant, stored_entry};
 pub use protocol::{Command, RangeAnswer, RangeRequest, Stalled};
 pub use request::{

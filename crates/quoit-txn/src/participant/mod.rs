@@ -12,6 +12,7 @@ mod locks;
 mod prepared;
 mod queue;
 mod reads;
+pub(crate) mod salvage;
 mod shelf;
 mod vote;
 mod watch;

@@ -1,0 +1,197 @@
+//! `export`: one state of the store, page by page, as lines.
+
+use std::io::{self, Write};
+use std::sync::Arc;
+
+use quoit::internal;
+use quoit_core::{Direction, Key, Space, Span, Value};
+use quoit_pubsub::Topic;
+use quoit_pubsub::backup::{self, Settings};
+use quoit_txn::{ExportId, Failure, Page, Port, Request, Response, append};
+
+use super::format::{Counts, Line};
+use super::progress::Progress;
+use super::{TIMEOUT, persist};
+use crate::exit::{Exit, Outcome};
+use crate::output;
+use crate::signals::Signals;
+use crate::target::Target;
+
+#[derive(clap::Args)]
+pub(crate) struct Export {
+    #[command(flatten)]
+    target: Target,
+}
+
+impl Export {
+    pub(crate) async fn run(self) -> Outcome {
+        let db = self.target.connect().await?;
+        let port = internal::port(&db.with_timeout(TIMEOUT));
+        let id = match port.call(Request::OpenExport).await.map_err(stopped)? {
+            Response::Export(id) => id,
+            _ => return Err(wrong_answer()),
+        };
+        let (pinned, mut signals) = (Pinned { port, id }, Signals::listen()?);
+        let written = tokio::select! {
+            written = write(&pinned, io::stdout(), "exported") => written,
+            () = signals.next() => Err(Exit::failed("the export was interrupted")),
+        };
+        // A node keeps only a few exports open. If this fails, it closes this one in time.
+        let _ = internal::port(&db).call(Request::CloseExport(id)).await;
+        output::progress(format_args!("exported {}", written?));
+        Ok(())
+    }
+}
+
+fn stopped(failure: Failure) -> Exit {
+    Exit::failed(format!("cannot export: {failure}"))
+}
+
+fn wrong_answer() -> Exit {
+    Exit::failed("the node's answer does not fit the request")
+}
+
+/// A state of the store that does not change.
+pub(super) trait Source {
+    /// A page from the start of `span`.
+    async fn page(&self, span: &Span) -> Outcome<Page>;
+}
+
+struct Pinned {
+    port: Arc<dyn Port>,
+    id: ExportId,
+}
+
+impl Source for Pinned {
+    async fn page(&self, span: &Span) -> Outcome<Page> {
+        let read = || self.port.call(Request::ReadExport { export: self.id, span: span.clone() });
+        match persist(read).await.map_err(stopped)? {
+            Response::Page(page) => Ok(page),
+            _ => Err(wrong_answer()),
+        }
+    }
+}
+
+/// Writes all of `source` to `sink`. The end mark comes only after everything else has.
+pub(super) async fn write(
+    source: &impl Source,
+    sink: impl Write + Send + 'static,
+    verb: &str,
+) -> Outcome<Counts> {
+    let (mut lines, mut progress) = (Pending::default(), Progress::start());
+    lines.add(&Line::Start)?;
+    let mut writing = lines.send(sink);
+    for space in [Space::Topic, Space::User] {
+        let mut rest = Some(space.span());
+        while let Some(span) = rest {
+            let page = source.page(&span).await?;
+            rest = page.rest_of(&span, Direction::Forward);
+            for (key, entry) in &page.items {
+                match key.name_in(Space::User) {
+                    Some(name) => lines.add_key(name, &entry.value)?,
+                    None => lines.add_topic_key((source, &page), key, &entry.value).await?,
+                }
+            }
+            writing = lines.send(writing.await.map_err(Exit::failed)??);
+            progress.show(format_args!("{verb} {}", lines.counts));
+        }
+    }
+    lines.end_topic()?;
+    lines.add(&Line::End(lines.counts))?;
+    lines.send(writing.await.map_err(Exit::failed)??).await.map_err(Exit::failed)??;
+    Ok(lines.counts)
+}
+
+/// The lines that are yet to be written.
+#[derive(Default)]
+struct Pending {
+    text: Vec<u8>,
+    counts: Counts,
+    /// The topic last met, with the offsets that are still to come.
+    topic: Option<Settings>,
+    /// Whether that topic's own line has had its turn.
+    is_announced: bool,
+}
+
+impl Pending {
+    fn add(&mut self, line: &Line<'_>) -> Outcome {
+        self.counts.add(line);
+        line.write(&mut self.text).map_err(Exit::failed)
+    }
+
+    /// Writes on another thread, so that the next page and signals need not wait.
+    fn send<W: Write + Send + 'static>(
+        &mut self,
+        mut sink: W,
+    ) -> tokio::task::JoinHandle<io::Result<W>> {
+        let text = std::mem::take(&mut self.text);
+        tokio::task::spawn_blocking(move || {
+            sink.write_all(&text)?;
+            sink.flush().map(|()| sink)
+        })
+    }
+
+    fn add_key(&mut self, name: &[u8], value: &Value) -> Outcome {
+        let key = str::from_utf8(name).map_err(|_| strange(&Space::User.key(name)))?;
+        self.add(&Line::Key { key: key.into(), value: value.clone() })
+    }
+
+    async fn add_topic_key(
+        &mut self,
+        (source, page): (&impl Source, &Page),
+        key: &Key,
+        value: &Value,
+    ) -> Outcome {
+        let (name, _) = key.family().ok_or_else(|| strange(key))?;
+        let topic = Topic::new(Space::User, name).map_err(stopped)?;
+        if self.topic.as_ref().is_none_or(|last| last.topic != topic) {
+            self.end_topic()?;
+            let [head, roster] = Settings::keys(&topic);
+            let stored = [get(source, page, head).await?, get(source, page, roster).await?];
+            self.topic = Some(Settings::decode(topic.clone(), &stored).map_err(stopped)?);
+            self.is_announced = false;
+        }
+        if let Some((name, offset)) = backup::bookmark(key, value) {
+            return self.add(&Line::Subscriber { topic, name: name.into(), offset });
+        }
+        let Some(mut settings) = self.topic.take() else { return Ok(()) };
+        // Subscribers sort first, so nothing comes between the topic's line and its messages.
+        if !std::mem::replace(&mut self.is_announced, true) && !settings.are_default() {
+            self.add(&Line::Topic(settings.clone()))?;
+        }
+        match append::offset_of(key) {
+            Some(offset) if offset == settings.offsets.start && !settings.offsets.is_empty() => {
+                settings.offsets.start += 1;
+                self.add(&Line::Message { topic, offset, value: value.clone() })?;
+            }
+            None if !Settings::keys(&topic).contains(key) => return Err(strange(key)),
+            // Messages outside the log are waiting to be dropped, or left by an import that stopped.
+            _ => {}
+        }
+        self.topic = Some(settings);
+        Ok(())
+    }
+
+    fn end_topic(&mut self) -> Outcome {
+        match self.topic.take().filter(|last| !last.offsets.is_empty()) {
+            Some(Settings { topic, offsets, .. }) => Err(Exit::failed(format!(
+                "topic {topic:?} is damaged: message {} is missing",
+                offsets.start
+            ))),
+            None => Ok(()),
+        }
+    }
+}
+
+fn strange(key: &Key) -> Exit {
+    Exit::failed(format!("the stored key {key:?} is damaged or from a newer version"))
+}
+
+/// The value at `key`, which is mostly on the page at hand.
+async fn get(source: &impl Source, page: &Page, key: Key) -> Outcome<Option<Value>> {
+    if page.covered.contains(&key) {
+        let place = page.items.binary_search_by(|(other, _)| other.cmp(&key));
+        return Ok(place.ok().map(|place| page.items[place].1.value.clone()));
+    }
+    Ok(source.page(&Span::point(key)).await?.items.pop().map(|(_, entry)| entry.value))
+}
