@@ -1,58 +1,72 @@
 //! `quoit bench`: load through the same client that users have, on keys that users cannot reach.
 
+mod cluster;
 mod load;
+mod results;
+mod server;
 mod workload;
 
 use std::hash::{BuildHasher, RandomState};
+use std::path::PathBuf;
+use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
-use quoit::{Client, Node, internal};
-use quoit_core::Space;
-use serde::Serialize;
-use tokio::task::JoinSet;
+use quoit::{Client, internal};
 
+use self::cluster::Where;
+use self::load::Schedule;
+use self::results::Run;
+use self::server::{Order, Report, Servers};
+use self::workload::{Miss, Plan, Shape, Workload};
 use crate::exit::{Exit, Outcome};
+use crate::folder::ReportFolder;
 use crate::output;
+use crate::progress::Bar;
 use crate::signals::Signals;
-use load::{Tally, Window};
-use workload::{Worker, Workload};
 
-/// Warm-up lasts a fifth of the run, up to this.
+/// Unless it is given, warm-up lasts a fifth of the run, up to this.
 const LONGEST_WARM_UP: Duration = Duration::from_secs(1);
 
+const PROGRESS_EVERY: Duration = Duration::from_millis(250);
+
 #[derive(clap::Args)]
+#[command(after_help = "Several workloads, numbers of nodes or numbers of clients, with commas \
+                        between them, make a sweep over all their combinations.")]
 pub(crate) struct Bench {
     /// What each client does, over and over
-    workload: Workload,
+    #[arg(value_name = "WORKLOAD", required = true, num_args = 1, value_delimiter = ',')]
+    workloads: Vec<Workload>,
 
-    /// How many nodes to start in this process
-    #[arg(long, default_value_t = 4, value_parser = clap::value_parser!(u16).range(1..=64))]
-    nodes: u16,
-
-    /// How many of them keep each key [default: one on each node, up to 4]
-    #[arg(long, value_parser = crate::units::replicas())]
-    replicas: Option<u8>,
-
-    /// Keep their data in memory, not synced to a temporary folder
-    #[arg(long)]
-    memory: bool,
-
-    /// Drive a running cluster, and start no nodes
-    #[arg(long, value_name = "ADDR,..", value_delimiter = ',')]
-    #[arg(conflicts_with_all = ["nodes", "replicas", "memory"])]
-    connect: Vec<String>,
+    #[command(flatten)]
+    cluster: Where,
 
     /// How many clients, each with one operation in flight, spread over the nodes
-    #[arg(long, default_value_t = 50, value_parser = clap::value_parser!(u32).range(1..=100_000))]
-    clients: u32,
+    #[arg(long, value_name = "N,..", value_delimiter = ',', default_value = "50")]
+    #[arg(value_parser = clap::value_parser!(u32).range(1..=100_000))]
+    clients: Vec<u32>,
 
     /// How long to measure, after the warm-up
     #[arg(long, default_value = "5", value_parser = seconds)]
     seconds: Duration,
 
-    /// Print the result as JSON
+    /// How long to run before measuring [default: a fifth of that, up to 1]
+    #[arg(long, value_name = "SECONDS", value_parser = seconds)]
+    warm_up: Option<Duration>,
+
+    /// Start this many operations a second in all, and count latency from when each was due
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..=10_000_000))]
+    rate: Option<u32>,
+
+    #[command(flatten)]
+    shape: Shape,
+
+    /// Write report.html with tables and plots, runs.csv and summary.json to this folder
+    #[arg(long, value_name = "DIR")]
+    out: Option<PathBuf>,
+
+    /// Print each result as a line of JSON
     #[arg(long)]
     json: bool,
 }
@@ -62,132 +76,9 @@ fn seconds(text: &str) -> Result<Duration, &'static str> {
     seconds.map(Duration::from_secs_f64).ok_or("write a number from 0.01 to 86400")
 }
 
-#[derive(Serialize)]
-struct Report {
-    workload: Workload,
-    clients: u32,
-    seconds: f64,
-    ops: u64,
-    ops_per_sec: f64,
-    errors: u64,
-    conflicts: u64,
-    p50_us: u64,
-    p99_us: u64,
-}
-
-impl Bench {
-    pub(crate) async fn run(self) -> Outcome {
-        let mut signals = Signals::listen()?;
-        let is_on_disk = self.connect.is_empty() && !self.memory;
-        let scratch = is_on_disk.then(crate::scratch_folder).transpose()?;
-        let (nodes, clients) = tokio::select! {
-            cluster = self.cluster(scratch.as_ref()) => cluster?,
-            () = signals.next() => return Err(interrupted()),
-        };
-        let tally = self.measure(&clients, &mut signals).await;
-        for node in &nodes {
-            internal::kill(node).await;
-        }
-        self.report(&tally?)
-    }
-
-    /// The nodes that were started, if any, and a client of each node.
-    async fn cluster(&self, data: Option<&tempfile::TempDir>) -> Outcome<(Vec<Node>, Vec<Client>)> {
-        if !self.connect.is_empty() {
-            let mut clients = Vec::new();
-            for first in 0..self.connect.len() {
-                let (before, from) = self.connect.split_at(first);
-                clients.push(Client::connect(from.iter().chain(before)).await?);
-            }
-            return Ok((Vec::new(), clients));
-        }
-        let replicas = self.replicas.unwrap_or(self.nodes.min(4) as u8);
-        if u16::from(replicas) > self.nodes {
-            return Err(Exit::usage(format!("{replicas} replicas need {replicas} nodes or more")));
-        }
-        let builder = Node::builder().replicas(replicas).in_memory();
-        let builder = data.into_iter().fold(builder, |node, folder| node.data_dir(folder.path()));
-        let nodes = builder.start_in_process(self.nodes.into()).await?;
-        let clients = nodes.iter().map(Node::client).collect();
-        Ok((nodes, clients))
-    }
-
-    async fn measure(&self, clients: &[Client], signals: &mut Signals) -> Outcome<Tally> {
-        // Runs at the same time must not share keys.
-        let run = RandomState::new().hash_one(std::process::id());
-        let worker = |(number, client)| {
-            let db = internal::in_space(client, Space::Bench);
-            Arc::new(Worker::new(self.workload, db, format!("{run:016x}/topic/{number}")))
-        };
-        let workers: Vec<_> = (0..self.clients).zip(clients.iter().cycle()).map(worker).collect();
-        let tally = self.load(&workers, signals).await;
-        let cleaned = each(&workers, async |worker| worker.clean_up().await).await;
-        let tally = tally?;
-        cleaned.map_err(|cause| Exit::failed(format!("cannot remove the run's keys: {cause}")))?;
-        Ok(tally)
-    }
-
-    async fn load(&self, workers: &[Arc<Worker>], signals: &mut Signals) -> Outcome<Tally> {
-        each(workers, async |worker| worker.prepare().await).await?;
-        let warm_up = (self.seconds / 5).min(LONGEST_WARM_UP);
-        output::progress(format_args!(
-            "warming up for {warm_up:?}, measuring for {:?}",
-            self.seconds
-        ));
-        let start = Instant::now() + warm_up;
-        let is_cancelled = AtomicBool::new(false);
-        let window = Arc::new(Window { start, end: start + self.seconds, is_cancelled });
-        let mut running = std::pin::pin!(each(workers, |worker| {
-            let window = window.clone();
-            async move {
-                let mut tally = load::drive(&worker, &window).await;
-                tally.wrong = tally.wrong.take().or(worker.check(&tally).await?);
-                Ok(tally)
-            }
-        }));
-        let tallies = tokio::select! {
-            tallies = &mut running => tallies?,
-            () = signals.next() => {
-                // A write still in flight could outlive the clean-up.
-                window.is_cancelled.store(true, Ordering::Relaxed);
-                let _ = running.await;
-                return Err(interrupted());
-            }
-        };
-        let mut total = Tally::new();
-        tallies.into_iter().for_each(|tally| total.merge(tally));
-        Ok(total)
-    }
-
-    fn report(&self, tally: &Tally) -> Outcome {
-        if let Some(how) = &tally.wrong {
-            return Err(Exit::failed(format!("the run's own check failed: {how}")));
-        }
-        if let Some(error) = &tally.first_error {
-            output::progress(format_args!("{} operations failed; one said: {error}", tally.errors));
-        }
-        let (ops, seconds) = (tally.latencies.len(), self.seconds.as_secs_f64());
-        let report = Report {
-            workload: self.workload,
-            clients: self.clients,
-            seconds,
-            ops,
-            ops_per_sec: (ops as f64 / seconds).round(),
-            errors: tally.errors,
-            conflicts: tally.conflicts,
-            p50_us: tally.latencies.value_at_quantile(0.5),
-            p99_us: tally.latencies.value_at_quantile(0.99),
-        };
-        let Report { ops_per_sec, p50_us, p99_us, errors, conflicts, .. } = report;
-        if self.json {
-            output::json_line(&report)?;
-        } else {
-            output::line(format_args!(
-                "{ops_per_sec} operations a second; median {p50_us} µs, 99% within {p99_us} µs; \
-                 {errors} errors, {conflicts} conflicts"
-            ))?;
-        }
-        if ops == 0 { Err(Exit::failed("no operation succeeded in time")) } else { Ok(()) }
+impl From<Miss> for Exit {
+    fn from(miss: Miss) -> Self {
+        Self::failed(miss)
     }
 }
 
@@ -195,11 +86,110 @@ fn interrupted() -> Exit {
     Exit::failed("interrupted")
 }
 
-/// Runs `work` for all workers at once, each in a task of its own, and waits for all.
-async fn each<T: Send + 'static, F: Future<Output = quoit::Result<T>> + Send + 'static>(
-    workers: &[Arc<Worker>],
-    work: impl Fn(Arc<Worker>) -> F,
-) -> quoit::Result<Vec<T>> {
-    let tasks: JoinSet<_> = workers.iter().cloned().map(work).collect();
-    tasks.join_all().await.into_iter().collect()
+impl Bench {
+    pub(crate) async fn run(self) -> Outcome {
+        self.cluster.check()?;
+        let folder = self.out.clone().map(ReportFolder::create).transpose()?;
+        let (mut signals, mut runs) = (Signals::listen()?, Vec::new());
+        for &nodes in &self.cluster.nodes {
+            let cluster = tokio::select! {
+                cluster = self.cluster.open(nodes) => cluster?,
+                () = signals.next() => return Err(interrupted()),
+            };
+            let swept = self.sweep(&cluster.clients, &mut signals, &mut runs).await;
+            cluster.close().await;
+            swept?;
+        }
+        if let Some(folder) = folder {
+            let set_up = format!("{}; {:?} for each run", self.cluster.describe(), self.seconds);
+            let files = results::files(&runs, &self.workloads, &set_up).map_err(Exit::failed)?;
+            output::progress(format_args!("wrote {}", folder.write(&files)?));
+        }
+        match runs.iter().any(|run| run.ops == 0) {
+            true => Err(Exit::failed("no operation succeeded in time")),
+            false => Ok(()),
+        }
+    }
+
+    async fn sweep(&self, nodes: &[Client], signals: &mut Signals, runs: &mut Vec<Run>) -> Outcome {
+        for &workload in &self.workloads {
+            for &clients in &self.clients {
+                let id = RandomState::new().hash_one(std::process::id()) as u32;
+                let plan = Arc::new(Plan { workload, shape: self.shape.clone(), clients, id });
+                let servers = Servers::start(&plan, nodes);
+                let run = self.measure(&plan, &servers, &nodes[0], signals).await;
+                let cleaned = tokio::select! {
+                    cleaned = servers.order(Order::CleanUp) => cleaned.map_err(|it| it.to_string()),
+                    () = signals.next() => Err("interrupted".into()),
+                };
+                let run = run?;
+                if self.json { output::json_line(&run) } else { output::line(&run) }?;
+                runs.push(run);
+                cleaned
+                    .map_err(|why| Exit::failed(format!("cannot remove the run's keys: {why}")))?;
+            }
+        }
+        Ok(())
+    }
+
+    async fn measure(
+        &self,
+        plan: &Plan,
+        servers: &Servers,
+        node: &Client,
+        signals: &mut Signals,
+    ) -> Outcome<Run> {
+        tokio::select! {
+            prepared = servers.order(Order::Prepare) => prepared?,
+            () = signals.next() => return Err(interrupted()),
+        };
+        self.load(plan, servers, signals).await?;
+        let Report { tally, sum } = servers.order(Order::Check).await?;
+        plan.check_sum(sum, &tally)?;
+        if let Some(error) = &tally.first_error {
+            output::progress(format_args!("{} operations failed; one said: {error}", tally.errors));
+        }
+        let (status, seconds) = (internal::cluster_status(node).await?, self.seconds.as_secs_f64());
+        let per_second = |count: u64| (count as f64 / seconds).round();
+        let deliveries = tally.ops * u64::from(plan.shape.fan_out);
+        Ok(Run {
+            workload: plan.workload,
+            nodes: status.nodes,
+            ranges: status.ranges,
+            clients: plan.clients,
+            seconds,
+            ops: tally.ops,
+            ops_per_sec: per_second(tally.ops),
+            deliveries_per_sec: (plan.workload == Workload::Deliver)
+                .then(|| per_second(deliveries)),
+            errors: tally.errors,
+            conflicts: tally.conflicts,
+            p50_us: tally.latencies.value_at_quantile(0.5),
+            p99_us: tally.latencies.value_at_quantile(0.99),
+        })
+    }
+
+    async fn load(&self, plan: &Plan, servers: &Servers, signals: &mut Signals) -> Outcome {
+        let warm_up = Instant::now();
+        let start = warm_up + self.warm_up.unwrap_or((self.seconds / 5).min(LONGEST_WARM_UP));
+        let (end, is_cancelled) = (start + self.seconds, AtomicBool::new(false));
+        let (rate, clients) = (self.rate, plan.clients);
+        let schedule = Arc::new(Schedule { warm_up, start, end, rate, clients, is_cancelled });
+        let (bar, whole) = (Bar::new("bench"), (end - warm_up).as_millis() as u64);
+        let mut running = pin!(servers.order(Order::Run(schedule.clone())));
+        loop {
+            tokio::select! {
+                ran = &mut running => {
+                    ran?;
+                    let was_cancelled = schedule.is_cancelled.load(Ordering::Relaxed);
+                    return if was_cancelled { Err(interrupted()) } else { Ok(()) };
+                }
+                () = tokio::time::sleep(PROGRESS_EVERY) => {
+                    bar.show(whole.min(warm_up.elapsed().as_millis() as u64), whole);
+                }
+                // The run is still waited for, or a write in flight could outlive the clean-up.
+                () = signals.next() => schedule.is_cancelled.store(true, Ordering::Relaxed),
+            }
+        }
+    }
 }

@@ -2,19 +2,18 @@
 
 mod churn;
 mod overlays;
-mod progress;
 
 use std::ops::RangeInclusive;
-use std::path::{Path, PathBuf};
-use std::{fs, io};
+use std::path::PathBuf;
 
 use clap::builder::TypedValueParser;
 use clap::{Args, Subcommand};
 use quoit_lab::Progress;
 
-use self::progress::Bar;
 use crate::exit::{Exit, Outcome};
+use crate::folder::ReportFolder;
 use crate::output;
+use crate::progress::Bar;
 
 #[derive(Subcommand)]
 pub(crate) enum Experiment {
@@ -55,18 +54,9 @@ impl Common {
         experiment: impl FnOnce(Progress) -> Result<quoit_lab::Outcome, quoit_lab::Error>,
     ) -> Outcome {
         let folder = self.out.clone().unwrap_or_else(|| format!("quoit-{name}").into());
-        let report = folder.join(quoit_lab::report::PAGE_FILE);
-        // A folder that cannot be written should not cost a whole run.
-        fs::create_dir_all(&folder).map_err(|cause| cannot_write(&folder, &cause))?;
-        check_writable(&report).map_err(|cause| cannot_write(&report, &cause))?;
-
-        let bar = Bar::new(name);
+        let (folder, bar) = (ReportFolder::create(folder)?, Bar::new(name));
         let outcome = experiment(&|done, total| bar.show(done, total))?;
-        for file in &outcome.files {
-            let path = folder.join(&file.name);
-            fs::write(&path, &file.contents).map_err(|cause| cannot_write(&path, &cause))?;
-        }
-        bar.finish(&format!("wrote {}", shown(&report)));
+        bar.finish(&format!("wrote {}", folder.write(&outcome.files)?));
         let summary =
             outcome.files.iter().find(|file| file.name == quoit_lab::report::SUMMARY_FILE);
         match summary.filter(|_| self.json) {
@@ -82,25 +72,6 @@ fn count(allowed: RangeInclusive<usize>) -> impl TypedValueParser<Value = usize>
         let count = text.parse().ok().filter(|count| allowed.contains(count));
         count.ok_or(format!("must be a whole number from {} to {}", allowed.start(), allowed.end()))
     }
-}
-
-/// Leaves an earlier report as it is, and no empty one behind.
-fn check_writable(path: &Path) -> io::Result<()> {
-    match fs::File::create_new(path) {
-        Ok(_) => fs::remove_file(path),
-        Err(cause) if cause.kind() == io::ErrorKind::AlreadyExists => {
-            fs::File::options().append(true).open(path).map(drop)
-        }
-        Err(cause) => Err(cause),
-    }
-}
-
-fn cannot_write(path: &Path, cause: &io::Error) -> Exit {
-    Exit::failed(format!("cannot write to {}: {cause}", shown(path)))
-}
-
-fn shown(path: &Path) -> String {
-    output::printable(&path.to_string_lossy()).into_owned()
 }
 
 impl From<quoit_lab::Error> for Exit {

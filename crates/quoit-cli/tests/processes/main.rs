@@ -6,6 +6,7 @@
 #![cfg(unix)]
 #![allow(clippy::disallowed_methods, clippy::disallowed_types, reason = "these tests do I/O")]
 
+mod backup;
 mod bad_input;
 mod browser;
 mod commands;

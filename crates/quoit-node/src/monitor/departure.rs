@@ -181,10 +181,9 @@ impl<H> Departure<H> {
                 self.finish(out);
             }
             // Giving up would lose its data, and the silent may only be paused.
+            (_, Finding::Unsafe(_)) if self.is_stopping && is_same => {}
             (_, Finding::Unsafe(reason)) if self.is_stopping => {
-                if !is_same {
-                    tracing::warn!("cannot hand over yet, and will keep trying: {reason}");
-                }
+                tracing::warn!("cannot hand over yet, and will keep trying: {reason}");
             }
             (stage, Finding::Unsafe(reason)) if is_sure || stage == Stage::Checking => {
                 self.callers.answer_all(Err(reason), out);

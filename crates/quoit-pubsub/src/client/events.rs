@@ -5,7 +5,7 @@
 
 use std::collections::VecDeque;
 use std::ops::Range;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 use std::task::{Context, Poll, ready};
 
 use quoit_core::{Direction, Value};
@@ -36,7 +36,8 @@ pub struct Events {
     taken: VecDeque<Entry>,
     /// From the store. They go first, and run on from `next` without a break.
     fetched: VecDeque<Event>,
-    fetch: Option<Task<'static, Option<VecDeque<Event>>>>,
+    /// The lock is never contended. It makes a subscription `Sync`.
+    fetch: Option<Mutex<Task<'static, Option<VecDeque<Event>>>>>,
 }
 
 impl Events {
@@ -70,7 +71,7 @@ impl Events {
     pub fn poll_next(&mut self, context: &mut Context<'_>) -> Poll<Option<Event>> {
         loop {
             if let Some(fetch) = &mut self.fetch {
-                let fetched = ready!(fetch.as_mut().poll(context));
+                let fetched = ready!(lock(fetch).as_mut().poll(context));
                 self.fetch = None;
                 let Some(fetched) = fetched else { return Poll::Ready(None) };
                 self.fetched = fetched;
@@ -100,7 +101,8 @@ impl Events {
             && reached > self.next
         {
             let gate = self.seat.hub.gate.clone();
-            self.fetch = Some(Box::pin(fetch(gate, self.topic.clone(), self.next..reached)));
+            self.fetch =
+                Some(Mutex::new(Box::pin(fetch(gate, self.topic.clone(), self.next..reached))));
             return None;
         }
         match self.taken.pop_front()? {

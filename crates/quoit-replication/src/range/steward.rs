@@ -125,7 +125,10 @@ impl<M: Machine> Range<M> {
 
     pub(super) fn is_leaving_learner(&self, node: NodeId) -> bool {
         self.descriptor().member(node).is_some_and(|member| !member.is_voter)
-            && self.steward.as_ref().is_some_and(|steward| steward.leaving.contains_key(&node))
+            && self
+                .steward
+                .as_ref()
+                .is_some_and(|steward| steward.attendance.leaving.contains_key(&node))
     }
 
     fn seats(&self, env: &Env<M>, around: &Surroundings<'_>) -> Vec<Seat> {

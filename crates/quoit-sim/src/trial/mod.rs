@@ -107,10 +107,7 @@ fn conduct(
         nemesis.add_node(world);
         world.run_for(millis(&mut random, 1..=100))?;
     }
-    let is_over = Rc::new(Cell::new(false));
-    let clients: Vec<_> = (0..plan.clients).map(|_| spawn_client(plan, world, &is_over)).collect();
     topics.iter_mut().for_each(|topics| topics.start(world));
-    for beat in 0..plan.beats {
     let mut clients = Vec::<Task<()>>::new();
     for beat in 0..plan.beats + CALM_BEATS {
         let next = world.now() + plan.beat;
@@ -133,9 +130,6 @@ fn conduct(
         }
         world.run_until(next)?;
     }
-    nemesis.heal(world);
-    world.run_for(2 * plan.beat)?;
-    is_over.set(true);
     topics.iter().for_each(|topics| topics.calm());
     clients.iter().try_for_each(|client| world.join(client, RECOVERY))?;
 

@@ -20,6 +20,9 @@ use crate::{Error, ErrorKind, Result, Value};
 /// as it reaches none. That of an embedded client ends when its node stops.
 pub struct Subscription(Events);
 
+// Users keep subscriptions in structs that they borrow across an `await`.
+const _: fn(&Subscription) -> &(dyn Send + Sync) = |subscription| subscription;
+
 impl Subscription {
     pub(super) fn new(events: Events) -> Self {
         Self(events)

@@ -52,7 +52,8 @@ impl Ledger {
 
     pub(super) async fn work(&self, transfers: u64) {
         let goal = self.acknowledged() + transfers;
-        let is_done = async || (self.acknowledged() >= goal).then_some(()).ok_or(self.acknowledged());
+        let is_done =
+            async || (self.acknowledged() >= goal).then_some(()).ok_or(self.acknowledged());
         eventually("transfers", is_done).await;
     }
 }

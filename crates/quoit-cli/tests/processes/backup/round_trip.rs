@@ -102,7 +102,8 @@ async fn a_bad_file_writes_nothing_and_a_plain_one_is_taken_in_order() {
     assert_eq!(export(&cluster), before);
 
     let file = tempfile::NamedTempFile::new().unwrap();
-    let saved: Vec<_> = format!("\u{feff}{plain}").encode_utf16().flat_map(u16::to_le_bytes).collect();
+    let saved: Vec<_> =
+        format!("\u{feff}{plain}").encode_utf16().flat_map(u16::to_le_bytes).collect();
     std::fs::write(&file, saved).unwrap();
     let mut command = quoit(&["import", "-", "--json", "--node", &cluster.addresses[0]]);
     assert!(finish(command.stdin(File::open(&file).unwrap())).succeeds().contains("\"keys\":6000"));

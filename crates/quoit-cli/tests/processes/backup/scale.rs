@@ -32,7 +32,8 @@ fn write_export(path: &Path, keys: u64) {
     for number in 0..keys {
         writeln!(file, r#"{{"key":"user/{number:09}","value":"{number:098}"}}"#).unwrap();
     }
-    writeln!(file, r#"{{"end":{{"keys":{keys},"topics":0,"messages":0,"subscribers":0}}}}"#).unwrap();
+    writeln!(file, r#"{{"end":{{"keys":{keys},"topics":0,"messages":0,"subscribers":0}}}}"#)
+        .unwrap();
     file.flush().unwrap();
 }
 
@@ -60,7 +61,10 @@ async fn many_keys_come_back_from_ranges_that_split_meanwhile() {
 async fn a_million_keys_go_in_and_out_in_bounded_memory() {
     let (few, many) = (in_and_out(100_000, &[]).await, in_and_out(1_000_000, &[]).await);
     for (name, (few, many)) in ["import", "export"].into_iter().zip(few.into_iter().zip(many)) {
-        println!("{name}: ten times the keys take {:.1} times as long", many.0.div_duration_f64(few.0));
+        println!(
+            "{name}: ten times the keys take {:.1} times as long",
+            many.0.div_duration_f64(few.0)
+        );
         assert!(many.1 <= 2 * few.1, "the memory of {name} grows with the keys");
     }
 }

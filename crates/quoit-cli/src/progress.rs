@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
-pub(super) struct Bar {
+pub(crate) struct Bar {
     name: &'static str,
     bar: ProgressBar,
     /// The furthest that any thread has reported.
@@ -13,7 +13,7 @@ pub(super) struct Bar {
 }
 
 impl Bar {
-    pub(super) fn new(name: &'static str) -> Self {
+    pub(crate) fn new(name: &'static str) -> Self {
         let style = ProgressStyle::with_template("{prefix} {wide_bar} {percent:>3}% {elapsed}");
         let bar = ProgressBar::new(100)
             .with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()))
@@ -26,7 +26,7 @@ impl Bar {
         this
     }
 
-    pub(super) fn show(&self, done: u64, total: u64) {
+    pub(crate) fn show(&self, done: u64, total: u64) {
         let percent = done * 100 / total.max(1);
         let before = self.percent.fetch_max(percent, Ordering::Relaxed);
         self.bar.set_position(percent.max(before));
@@ -35,7 +35,7 @@ impl Bar {
         }
     }
 
-    pub(super) fn finish(self, message: &str) {
+    pub(crate) fn finish(self, message: &str) {
         self.bar.finish_and_clear();
         self.line(message);
     }
