@@ -10,6 +10,8 @@ use quoit::internal::status::Status;
 use quoit::{Client, internal};
 use tempfile::TempDir;
 
+use crate::namespaces::Network;
+
 pub(crate) const PATIENCE: Duration = Duration::from_secs(120);
 
 /// Tries until `attempt` succeeds. The last error explains a failure.
@@ -106,6 +108,10 @@ impl Process {
         eventually("a process to end", async || self.child.try_wait().unwrap().ok_or(())).await
     }
 
+    pub(crate) fn is_running(&mut self) -> bool {
+        self.child.try_wait().unwrap().is_none()
+    }
+
     /// `kill -9`.
     pub(crate) fn kill(&mut self) {
         let _ = self.child.kill().and_then(|()| self.child.wait());
@@ -151,14 +157,25 @@ pub(crate) fn serve(args: &[&str]) -> Command {
 pub(crate) struct Cluster {
     pub(crate) nodes: Vec<Process>,
     pub(crate) addresses: Vec<String>,
+    /// If there is one, each node is on the host of its number.
+    pub(crate) network: Option<Network>,
     options: Vec<&'static str>,
     folder: TempDir,
 }
 
 impl Cluster {
     pub(crate) async fn start(nodes: usize, options: &[&'static str]) -> Self {
+        Self::start_on(None, nodes, options).await
+    }
+
+    pub(crate) async fn start_on(
+        network: Option<Network>,
+        nodes: usize,
+        options: &[&'static str],
+    ) -> Self {
         let (options, folder) = (options.to_vec(), TempDir::new().unwrap());
-        let mut cluster = Self { nodes: Vec::new(), addresses: Vec::new(), options, folder };
+        let mut cluster =
+            Self { nodes: Vec::new(), addresses: Vec::new(), network, options, folder };
         for _ in 0..nodes {
             cluster.add().await;
         }
@@ -179,11 +196,23 @@ impl Cluster {
         if !self.data(node).exists() {
             command.args(self.addresses.iter().flat_map(|other| ["--join", other]));
         }
-        Process::spawn(command.args(&self.options), self.data(node).with_extension("log"))
+        command.args(&self.options);
+        let log = self.data(node).with_extension("log");
+        match &self.network {
+            Some(network) => {
+                network.on(node, || Process::spawn(command.env("QUOIT_INSECURE", "true"), log))
+            }
+            None => Process::spawn(&mut command, log),
+        }
     }
 
     pub(crate) async fn add(&mut self) {
-        let mut process = self.spawn(self.nodes.len(), &free_address());
+        let node = self.nodes.len();
+        let address = match self.network {
+            Some(_) => format!("{}:7400", Network::ip(node)),
+            None => free_address(),
+        };
+        let mut process = self.spawn(node, &address);
         self.addresses.push(process.says("listening on ").await);
         self.nodes.push(process);
     }
