@@ -1,10 +1,11 @@
 //! One node, fed by hand. Whole rings are tested in the simulator.
 
 use quoit_core::{Class, Incarnation, NodeId, PositionVersion, codec};
-use rand::SeedableRng;
+use rand::{RngExt, SeedableRng};
 
 use super::*;
 use crate::cyclon::Aged;
+use crate::order;
 use crate::tman::Gossip;
 
 const ME: u64 = 500;
@@ -74,6 +75,32 @@ fn records_rank_as_their_peers_do() {
     for (one, other) in peers.iter().flat_map(|one| peers.iter().map(move |other| (one, other))) {
         let records = [one, other].map(|peer| Record::from(peer.clone()));
         assert_eq!(records[0].rank().cmp(&records[1].rank()), one.rank().cmp(&other.rank()));
+    }
+}
+
+#[test]
+fn order_on_the_ring_agrees_with_steps_round_a_circle() {
+    for seed in 0..100 {
+        let random = &mut quoit_core::Random::seed_from_u64(seed);
+        let mut somewhere = |id| {
+            // Few letters and a long stem, so that positions and their prefixes often tie.
+            let mut key = vec![0; [0, 6][random.random_range(0..2)]];
+            key.extend(
+                (0..random.random_range(0..3)).map(|_| [0, 0xff][random.random_range(0..2)]),
+            );
+            let position = Position { class: Class(random.random_range(0..2)), key: key.into() };
+            Peer { position, ..peer(id) }
+        };
+        let mut peers: Vec<_> = (0..1 + seed % 9).map(&mut somewhere).collect();
+        peers.sort_by(|one, other| one.rank().cmp(&other.rank()));
+        let (count, ring) = (peers.len(), Vec::from_iter(peers.into_iter().map(Record::from)));
+        let steps = |from: usize, to: usize| 1 + (to + count - from - 1) % count;
+        for (from, to) in (0..count).flat_map(|from| (0..count).map(move |to| (from, to))) {
+            for peer in 0..count {
+                let is_between = order::between(&ring[from], &ring[peer], &ring[to]);
+                assert_eq!(is_between, steps(from, peer) < steps(from, to), "seed {seed}");
+            }
+        }
     }
 }
 

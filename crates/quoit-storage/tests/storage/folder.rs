@@ -71,6 +71,21 @@ fn a_folder_that_cannot_be_made_is_refused() {
 #[cfg(unix)]
 #[test]
 fn a_read_only_folder_is_refused() {
+    // Permissions bind root only once it gives up its capabilities, which each thread has for itself.
+    let powerless = std::thread::spawn(|| {
+        #[cfg(target_os = "linux")]
+        {
+            let mut sets = rustix::thread::capabilities(None).unwrap();
+            sets.effective = rustix::thread::CapabilityFlags::empty();
+            rustix::thread::set_capabilities(None, sets).unwrap();
+        }
+        assert_read_only_is_refused();
+    });
+    powerless.join().unwrap();
+}
+
+#[cfg(unix)]
+fn assert_read_only_is_refused() {
     use std::os::unix::fs::PermissionsExt;
 
     let (empty, used) = (scratch(), used_folder());
@@ -78,11 +93,8 @@ fn a_read_only_folder_is_refused() {
     paths.push(empty.path().into());
     for (path, dir) in paths.iter().zip([used.path(), used.path(), empty.path()]) {
         fs::set_permissions(path, fs::Permissions::from_mode(0o555)).unwrap();
-        // Permissions do not bind root.
-        let probe = if path.is_dir() { path.join("probe") } else { path.clone() };
-        if fs::File::options().append(true).create(true).open(probe).is_err() {
-            assert!(matches!(refusal(dir).cause, Cause::NotWritable(_)));
-        }
+        let error = refusal(dir);
+        assert!(matches!(error.cause, Cause::NotWritable(_)), "{path:?}: {error}");
         fs::set_permissions(path, fs::Permissions::from_mode(0o755)).unwrap();
     }
 }
