@@ -11,7 +11,7 @@ use quoit_node::MonitorCall;
 use quoit_sim::Violation;
 use quoit_sim::workload::{self, Inserts, KeyOrder, Workload, json, key};
 use quoit_sim::world::{NodeSpec, Settings, TIMEOUT, Task, World};
-use quoit_txn::{Failure, Op, Request};
+use quoit_txn::{Failure, Op, Request, Response};
 use rand::RngExt;
 
 pub(crate) type Checked<T = ()> = Result<T, Violation>;
@@ -58,9 +58,27 @@ pub(crate) fn await_stillness(world: &mut World, within: Duration) -> Checked {
     })
 }
 
-pub(crate) fn write(world: &mut World, node: usize, ops: Vec<Op>) -> Checked<Result<(), Failure>> {
+/// Three nodes at rest, and a range for each of these keys, which hold text. Each has room to spare.
+pub(crate) fn ranges_of_their_own(names: &[&str]) -> Checked<World> {
+    let mut world = cluster(1, 3, small_ranges(30_000))?;
+    let large = |name| Op::Put { key: key(name), value: json(&"x".repeat(20_000)) };
+    write(&mut world, 0, names.iter().map(large).collect())?.unwrap();
+    await_stillness(&mut world, MINUTE)?;
+    assert_eq!(world.descriptors().len(), names.len());
+    Ok(world)
+}
+
+pub(crate) fn call(
+    world: &mut World,
+    node: usize,
+    request: Request,
+) -> Checked<Result<Response, Failure>> {
     let port = world.client().port(node);
-    world.finish(async move { port.call(Request::write(ops)).await.map(drop) })
+    world.finish(async move { port.call(request).await })
+}
+
+pub(crate) fn write(world: &mut World, node: usize, ops: Vec<Op>) -> Checked<Result<(), Failure>> {
+    Ok(call(world, node, Request::write(ops))?.map(drop))
 }
 
 pub(crate) fn put(

@@ -2,6 +2,8 @@
 //!
 //! The ignored tests are the full-size runs. They print their figures.
 
+mod bounds;
+mod claims;
 mod commits;
 mod contention;
 mod disks;
@@ -11,4 +13,5 @@ mod isolation;
 mod restarts;
 mod scale;
 mod seeds;
+mod snapshots;
 mod zones;
