@@ -9,7 +9,7 @@
 //! let left = db.transact(async |tx| {
 //!     let stock: u32 = tx.get("stock/42").await?.unwrap_or(0);
 //!     tx.put("stock/42", &stock.saturating_sub(1))?;
-//!     quoit::Result::Ok(stock.saturating_sub(1))
+//!     quoit::Ok(stock.saturating_sub(1))
 //! }).await?;
 //! assert_eq!(left, 2);
 //! node.shutdown().await?;
@@ -42,6 +42,17 @@ pub use client::{Client, Page, Scan, Tx, Value};
 pub use error::{Error, ErrorKind, Result};
 pub use node::{Builder, Node};
 pub use topics::{Gap, Message, Retention, Subscription, TopicInfo};
+
+/// `Ok` with [`Error`] as its error type. It ends a [`Client::transact`] closure that has no error
+/// type of its own, where the compiler could not tell which is meant.
+#[expect(non_snake_case, reason = "it stands in for the variant")]
+pub fn Ok<T>(value: T) -> Result<T> {
+    Result::Ok(value)
+}
+
+#[cfg(doctest)]
+#[doc = include_str!(concat!("../", env!("CARGO_PKG_README")))]
+struct Readme;
 
 /// Locks `mutex`. No lock here is held across code that may panic half way through a change.
 fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {

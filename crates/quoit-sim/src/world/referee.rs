@@ -35,11 +35,13 @@ impl Conduct {
     pub(super) fn see_input(&mut self, input: &Input) {
         let Input::Peer { from, message: PeerMessage::Asks { asks, .. } } = input else { return };
         for ask in asks {
-            if let Ask::Call { call, range, epoch, .. } = ask
-                && self.epochs.get(range) <= Some(epoch)
-            {
-                self.fresh_calls.insert((from.id, *call));
-            }
+            let call = match ask {
+                Ask::Call { call, range, epoch, .. } if self.epochs.get(range) <= Some(epoch) => call,
+                // It names a snapshot, which has no epoch to go stale.
+                Ask::Pinned { call, .. } => call,
+                _ => continue,
+            };
+            self.fresh_calls.insert((from.id, *call));
         }
     }
 }

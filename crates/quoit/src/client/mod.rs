@@ -184,7 +184,7 @@ impl Client {
     ///     let balance: i64 = tx.get("account/a").await?.unwrap_or(0);
     ///     tx.put("account/a", &0)?;
     ///     tx.add("account/b", balance)?;
-    ///     quoit::Result::Ok(balance)
+    ///     quoit::Ok(balance)
     /// }).await?;
     /// # Ok(()) }
     /// ```

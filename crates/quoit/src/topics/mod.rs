@@ -86,7 +86,7 @@ impl Client {
     ///         if tx.acknowledge(&order).await? {
     ///             tx.add("revenue", order.parse::<u64>()?)?;
     ///         }
-    ///         quoit::Result::Ok(())
+    ///         quoit::Ok(())
     ///     }).await?;
     /// }
     /// # Ok(()) }
