@@ -22,6 +22,10 @@ const OPEN_ROUNDS: u64 = 2;
 /// elsewhere and its followers are free.
 const ABDICATION_TICKS: u32 = 2 * LOYALTY_TICKS;
 
+/// A member is current if it has what was chosen so many ticks ago. Under steady writes it is
+/// always a round trip behind, and that may span the globe.
+const CURRENT_TICKS: usize = 5;
+
 #[derive(Debug)]
 pub(crate) struct Leadership {
     /// Every member, the leader too.
@@ -32,8 +36,8 @@ pub(crate) struct Leadership {
     confirmed: Round,
     /// The last round begun before this leadership, or since then by a tick.
     idle_round: Round,
-    /// What was chosen at the last tick, and at the one before.
-    chosen_at_ticks: [Slot; 2],
+    /// What was chosen at the last ticks, oldest first.
+    chosen_at_ticks: [Slot; CURRENT_TICKS],
     /// The member to hand over to, and the ticks left to do so.
     successor: Option<(NodeId, u32)>,
 }
@@ -49,7 +53,7 @@ impl<E: Entry> Replica<E> {
             is_behind_barrier: false,
             confirmed: Round::default(),
             idle_round: self.round,
-            chosen_at_ticks: [self.chosen; 2],
+            chosen_at_ticks: [self.chosen; CURRENT_TICKS],
             successor: None,
         }));
         for entry in proposals {
@@ -179,7 +183,7 @@ impl<E: Entry> Replica<E> {
         let progress = leading.progress.get(&member)?;
         Some(Standing {
             is_responsive: progress.has_answered && progress.silent_ticks < LOYALTY_TICKS,
-            is_current: progress.matched >= leading.chosen_at_ticks[1].max(leading.inauguration),
+            is_current: progress.matched >= leading.chosen_at_ticks[0].max(leading.inauguration),
         })
     }
 
@@ -187,7 +191,8 @@ impl<E: Entry> Replica<E> {
         self.begin_round(usize::MAX, effects);
         let Role::Leader(leading) = &mut self.role else { return };
         leading.idle_round = self.round;
-        leading.chosen_at_ticks = [self.chosen, leading.chosen_at_ticks[0]];
+        leading.chosen_at_ticks[0] = self.chosen;
+        leading.chosen_at_ticks.rotate_left(1);
         leading.successor =
             leading.successor.and_then(|(voter, ticks)| Some((voter, ticks.checked_sub(1)?)));
         let (ballot, chosen, shared) = (self.promised, self.chosen, self.shared);

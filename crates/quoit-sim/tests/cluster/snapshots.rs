@@ -48,5 +48,6 @@ fn one_snapshot_is_enough_although_the_log_grows_fast_meanwhile() -> Checked {
     }));
     world.run_for(seconds(15))?;
     assert_eq!(world.take_traffic().snapshots, 1);
+    assert_eq!(world.descriptors()[0].voters().count(), 3, "it is promoted while writes go on");
     crowd.verify(&mut world)
 }
