@@ -21,7 +21,8 @@ quoit_core::counter! {
     FeedId
 }
 
-/// Orders the publishes of a client that may move from node to node.
+/// Orders the publishes of a client that may move from node to node. A node's broker stamps all
+/// others as if they came from one client.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Stamp {
     pub(crate) client: ClientId,
@@ -104,7 +105,7 @@ pub enum Reply {
 #[expect(missing_docs, reason = "each variant explains its fields")]
 pub enum Entry {
     /// A live message.
-    Live(Value),
+    Live(Value, Stamp),
     /// The stored message at an offset. Those before it may have been left out.
     Stored(u64, Value),
     /// The log has reached this offset.
@@ -119,7 +120,7 @@ pub enum Entry {
 impl Entry {
     pub(crate) fn bytes(&self) -> usize {
         match self {
-            Self::Live(value) | Self::Stored(_, value) => ITEM_BYTES + value.payload().len(),
+            Self::Live(value, _) | Self::Stored(_, value) => ITEM_BYTES + value.payload().len(),
             Self::Reached(_) | Self::Missed | Self::Joined { .. } => ITEM_BYTES,
         }
     }

@@ -24,6 +24,7 @@ mod broker;
 mod call;
 mod client;
 mod message;
+mod recent;
 mod roster;
 mod topic;
 

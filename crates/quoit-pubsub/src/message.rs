@@ -52,7 +52,7 @@ pub(crate) struct Notice {
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) enum News {
-    Live(Value, Option<Stamp>),
+    Live(Value, Stamp),
     /// The topic's log has reached this offset.
     Stored(u64),
     /// The sender dropped live messages here.

@@ -7,8 +7,9 @@ use std::time::Duration;
 use quoit_core::{Contact, NodeId, Time};
 
 use super::Io;
+use crate::Stamp;
 use crate::message::{Batch, Kind, Notice, StreamId};
-use crate::{ClientId, Stamp};
+use crate::recent::Recent;
 
 /// An acknowledgement waits for either of these, so that one covers many batches.
 const ACK_DELAY: Duration = Duration::from_millis(20);
@@ -17,7 +18,7 @@ const ACK_BYTES: usize = 256 << 10;
 /// The most senders remembered. The one that has been silent longest makes room.
 const SENDERS: usize = 4 << 10;
 
-/// At least this many remote publishers are remembered, and at most twice as many.
+/// How many publishers are remembered.
 const PUBLISHERS: usize = 16 << 10;
 
 struct Sender {
@@ -34,9 +35,8 @@ pub(super) struct Inlet {
     senders: BTreeMap<NodeId, Sender>,
     /// When each sender that is owed an acknowledgement must get it.
     owed: BTreeMap<NodeId, Time>,
-    /// Each remote publisher's highest number, and the node that it came through.
-    publishers: BTreeMap<ClientId, (u64, NodeId)>,
-    earlier_publishers: BTreeMap<ClientId, (u64, NodeId)>,
+    /// Each publisher's highest number, and the node that it came through.
+    publishers: Recent<(u64, NodeId), PUBLISHERS>,
 }
 
 impl Inlet {
@@ -86,11 +86,7 @@ impl Inlet {
     /// Whether a later message of the same publisher has come by way of another node. One node
     /// keeps the order by itself, but a remote client may move on while its messages are delayed.
     pub(super) fn is_overtaken(&mut self, through: NodeId, stamp: Stamp) -> bool {
-        if self.publishers.len() >= PUBLISHERS {
-            self.earlier_publishers = std::mem::take(&mut self.publishers);
-        }
-        let earlier = || self.earlier_publishers.remove(&stamp.client).unwrap_or((0, through));
-        let (highest, node) = self.publishers.entry(stamp.client).or_insert_with(earlier);
+        let (highest, node) = self.publishers.entry(stamp.client, (0, through));
         if stamp.number >= *highest {
             (*highest, *node) = (stamp.number, through);
         }

@@ -232,7 +232,9 @@ impl<H> Interest<H> {
         match news {
             News::Stored(reached) => self.pull(io, topic, *reached),
             _ if !self.is_listed => {}
-            News::Live(message, _) => self.tell(listeners, &Entry::Live(message.clone())),
+            News::Live(message, stamp) => {
+                self.tell(listeners, &Entry::Live(message.clone(), *stamp))
+            }
             News::Missed => self.tell(listeners, &Entry::Missed),
         }
     }

@@ -36,7 +36,7 @@ use self::tender::Tender;
 use self::webhooks::Webhooks;
 use crate::message::{Kind, News, Notice};
 use crate::roster::Member;
-use crate::{Message, Reply, Request, Topic};
+use crate::{ClientId, Message, Reply, Request, Stamp, Topic};
 
 /// The timeout of a request that no caller is waiting for.
 const CHORE_TIMEOUT: Duration = Duration::from_secs(5);
@@ -129,6 +129,8 @@ pub struct Broker<H> {
 /// All that a message passes through once its topic's roster is known.
 struct PostOffice<H> {
     me: Member,
+    /// The last stamp given to a message that came without one.
+    stamp: Stamp,
     links: Links,
     evictor: Evictor,
     tender: Tender<H>,
@@ -143,6 +145,10 @@ impl<H> Broker<H> {
     pub fn new(contact: Contact, incarnation: Incarnation, origin: Duration) -> Self {
         let me = Member { contact, incarnation };
         let post = PostOffice {
+            stamp: Stamp {
+                client: ClientId(me.contact.id.0.wrapping_add(incarnation.0 << 32)),
+                number: 0,
+            },
             links: Links::new(incarnation),
             evictor: Evictor::default(),
             tender: Tender::new(origin),
@@ -200,6 +206,11 @@ fn draining() -> Failure {
 }
 
 impl<H> PostOffice<H> {
+    fn next_stamp(&mut self) -> Stamp {
+        self.stamp.number += 1;
+        self.stamp
+    }
+
     /// Sends `news` to each of `members`.
     fn notify(&mut self, io: &mut Io<'_, H>, members: &[Member], topic: &Topic, news: News) {
         if members.is_empty() {
@@ -217,7 +228,7 @@ impl<H> PostOffice<H> {
 
     fn take(&mut self, io: &mut Io<'_, H>, from: NodeId, notice: &Notice) {
         let news = match notice.news {
-            News::Live(_, Some(stamp)) if self.inlet.is_overtaken(from, stamp) => &News::Missed,
+            News::Live(_, stamp) if self.inlet.is_overtaken(from, stamp) => &News::Missed,
             ref news => news,
         };
         self.interests.hear(io, &mut self.listeners, &notice.topic, news);

@@ -205,7 +205,8 @@ impl<H> Outlet<H> {
             match offset {
                 Some(offset) => reached = reached.max(Some(offset.saturating_add(1))),
                 None => {
-                    office.notify(io, &roster.members, topic, News::Live(post.message, post.stamp));
+                    let stamp = post.stamp.unwrap_or_else(|| office.next_stamp());
+                    office.notify(io, &roster.members, topic, News::Live(post.message, stamp));
                 }
             }
             if let Some(caller) = caller {

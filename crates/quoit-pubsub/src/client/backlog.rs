@@ -85,7 +85,7 @@ impl Backlog {
             self.bytes -= entry.bytes();
             self.first += 1;
             match entry {
-                Entry::Live(_) | Entry::Missed => self.missed_before = self.first,
+                Entry::Live(..) | Entry::Missed => self.missed_before = self.first,
                 Entry::Stored(at, _) => self.reached = self.reached.max(at.saturating_add(1)),
                 Entry::Reached(next) | Entry::Joined { next, .. } => {
                     self.reached = self.reached.max(next);
@@ -130,6 +130,9 @@ mod tests {
     use quoit_core::Value;
 
     use super::*;
+    use crate::{ClientId, Stamp};
+
+    const STAMP: Stamp = Stamp { client: ClientId(1), number: 0 };
 
     fn message(bytes: usize) -> Value {
         Value::Bytes(vec![0; bytes].into())
@@ -146,7 +149,7 @@ mod tests {
     #[test]
     fn a_reader_that_never_reads_costs_a_bounded_queue_and_is_told() {
         for (bytes, count) in [(1, 3 * MOST_ENTRIES), (1 << 20, 100)] {
-            let (mut backlog, entry) = (Backlog::default(), Entry::Live(message(bytes)));
+            let (mut backlog, entry) = (Backlog::default(), Entry::Live(message(bytes), STAMP));
             let (mut idle, mut busy) = (backlog.add_reader(), backlog.add_reader());
             for _ in 0..count {
                 backlog.push(entry.clone());

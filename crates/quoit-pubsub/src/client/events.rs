@@ -106,7 +106,7 @@ impl Events {
             return None;
         }
         match self.taken.pop_front()? {
-            Entry::Live(value) => Some(Event::Message { offset: None, value }),
+            Entry::Live(value, _) => Some(Event::Message { offset: None, value }),
             Entry::Stored(offset, value) if offset == self.next => {
                 Some(Event::Message { offset: Some(offset), value })
             }

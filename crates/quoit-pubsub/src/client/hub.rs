@@ -12,6 +12,7 @@ use std::task::Waker;
 use quoit_txn::{Failure, Unavailable};
 
 use super::backlog::{Backlog, Reader};
+use super::passed::Passed;
 use super::{Gate, RETRY, lock};
 use crate::roster::wrong_answer;
 use crate::{ClientId, Entry, FeedId, Home, Listener, Reply, Request, Stamp, Topic};
@@ -49,6 +50,7 @@ struct Feed {
     /// Whether the next [`Entry::Joined`] ends a break.
     is_broken: bool,
     is_durable: bool,
+    passed: Passed,
 }
 
 /// One subscriber's place in a feed, which it gives up when dropped.
@@ -100,6 +102,7 @@ impl Hub {
             has_begun: false,
             is_broken: false,
             is_durable: false,
+            passed: Passed::default(),
         });
         let reader = lock(&feed.backlog).add_reader();
         Seat { hub: self.clone(), feed: id, backlog: feed.backlog.clone(), reader }
@@ -260,13 +263,15 @@ impl Feed {
         let mut backlog = lock(&self.backlog);
         for entry in entries {
             match entry {
-                Entry::Live(_) => self.is_durable = false,
+                Entry::Live(_, stamp) if self.passed.has(stamp) => continue,
+                Entry::Live(..) => self.is_durable = false,
                 Entry::Stored(..) => self.is_durable = true,
                 Entry::Reached(_) | Entry::Missed => {}
                 Entry::Joined { is_durable, .. } => {
                     if self.is_broken && !(self.is_durable && is_durable) {
                         backlog.push(Entry::Missed);
                     }
+                    self.passed.start_spell();
                     (self.is_broken, self.is_durable) = (true, is_durable);
                 }
             }

@@ -4,6 +4,7 @@ mod backlog;
 mod events;
 mod hub;
 mod outbox;
+mod passed;
 mod settings;
 mod start;
 

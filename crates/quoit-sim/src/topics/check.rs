@@ -213,7 +213,7 @@ mod tests {
             ("is lost", |it| remains(it).log.truncate(2)),
             ("was at", |it| remains(it).log.push(2)),
             ("was at", |it| remains(it).log.swap(0, 1)),
-("held messages", |it| it.subscriptions[0].seen[2].1 = Seen::Stored(1, 2)),
+            ("held messages", |it| it.subscriptions[0].seen[2].1 = Seen::Stored(1, 2)),
             ("confirmed before", |it| it.publishes[0].began = 99),
             ("a subscriber at 1", |it| _ = it.subscriptions[0].seen.remove(1)),
             ("a subscription began", |it| it.subscriptions[0].first_offset = 1),

@@ -36,7 +36,9 @@ impl Conduct {
         let Input::Peer { from, message: PeerMessage::Asks { asks, .. } } = input else { return };
         for ask in asks {
             let call = match ask {
-                Ask::Call { call, range, epoch, .. } if self.epochs.get(range) <= Some(epoch) => call,
+                Ask::Call { call, range, epoch, .. } if self.epochs.get(range) <= Some(epoch) => {
+                    call
+                }
                 // It names a snapshot, which has no epoch to go stale.
                 Ask::Pinned { call, .. } => call,
                 _ => continue,

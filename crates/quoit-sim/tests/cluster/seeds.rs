@@ -7,7 +7,7 @@ use quoit_sim::campaign::Campaign;
 use quoit_sim::trial::Trial;
 
 /// Every seed that ever found a bug in the store. Never take one out.
-const ONCE_FAILED: &[u64] = &[];
+const ONCE_FAILED: &[u64] = &[52, 105];
 
 #[test]
 fn two_hundred_seeds_and_all_that_ever_failed_pass() {
@@ -58,14 +58,14 @@ fn each_planted_bug_is_caught_within_500_seeds() {
     for &bug in Bug::ALL {
         // Only a short cut: any change to a protocol changes what a seed does.
         let known = match bug {
-            Bug::AcknowledgeBeforeSync => 0,
-            Bug::UnconfirmedRead => 0,
+            Bug::AcknowledgeBeforeSync => 5,
+            Bug::UnconfirmedRead => 91,
             Bug::SkipValidation => 0,
-            Bug::ReadPastPreparedWrite => 0,
-            Bug::VoteAfterLosingState => 0,
-            Bug::ApplyResentAttempt => 0,
+            Bug::ReadPastPreparedWrite => 6,
+            Bug::VoteAfterLosingState => 6,
+            Bug::ApplyResentAttempt => 3,
             Bug::AnswerStaleEpoch => 0,
-            Bug::ForgetVoteEarly => 0,
+            Bug::ForgetVoteEarly => 18,
         };
         let seed = [known].into_iter().chain(0..500).find(|&seed| catches(seed, bug));
         let seed = seed.unwrap_or_else(|| panic!("no seed catches {bug:?}"));

@@ -206,3 +206,20 @@ fn publishes_that_wait_together_share_a_read() {
     scene.wait(seconds(1));
     assert_eq!((inbox.borrow().len(), asks.get()), (100, 2));
 }
+
+#[test]
+fn a_subscriber_that_moves_to_a_node_that_is_behind_gets_no_message_twice() {
+    let mut scene = Scene::new(9, 3);
+    let (mover, publisher, stayer) = (scene.client(1), scene.client(0), scene.listen(2));
+    let inbox = scene.listen_as(&mover);
+    scene.filter(|_, to| to != 2);
+    scene.publish(&publisher, 0);
+    scene.wait(seconds(1));
+    mover.move_to(2);
+    scene.wait(seconds(4));
+    scene.world.filter = None;
+    scene.publish(&publisher, 1);
+    scene.wait(seconds(2));
+    assert_eq!(*inbox.borrow(), [Some(0), None, Some(1)]);
+    assert_eq!(*stayer.borrow(), all(0..2));
+}

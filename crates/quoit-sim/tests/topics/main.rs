@@ -58,7 +58,11 @@ impl Scene {
     /// A new client of `node` that reads all the time.
     fn listen(&mut self, node: usize) -> Inbox {
         let db = self.client(node);
-        let (mut events, inbox) = (self.subscribe(&db), Inbox::default());
+        self.listen_as(&db)
+    }
+
+    fn listen_as(&mut self, db: &TopicClient) -> Inbox {
+        let (mut events, inbox) = (self.subscribe(db), Inbox::default());
         let filled = inbox.clone();
         self.world.spawn(async move {
             while let Some(event) = poll_fn(|context| events.poll_next(context)).await {
