@@ -8,6 +8,8 @@ use crate::exit::{Exit, Outcome};
 
 pub(crate) const DEFAULT_ADDRESS: &str = "127.0.0.1:7480";
 
+const DEFAULT_CONNECTIONS: u64 = 4096;
+
 /// What a process is allowed if it asks for nothing is often as few as 1,024.
 const WANTED_FILES: u64 = 1 << 16;
 
@@ -27,13 +29,19 @@ pub(crate) async fn listen(address: &str) -> Outcome<TcpListener> {
 
 /// Settings under which HTTP clients cannot take the file descriptors that the node needs.
 pub(crate) fn options(max_connections: Option<u32>) -> quoit_http::Options {
-    let mut options = quoit_http::Options::default();
-    let wanted = max_connections.map_or(options.max_connections as u64, u64::from);
-    let spare =
-        rlimit::increase_nofile_limit(WANTED_FILES.max(2 * wanted)).map_or(wanted, |it| it / 2);
+    let max_connections = connections("HTTP", max_connections, 2);
+    quoit_http::Options { max_connections, ..quoit_http::Options::default() }
+}
+
+/// The connections that are `wanted`, but no more than one `part` of the limit on open files.
+pub(crate) fn connections(kind: &str, wanted: Option<u32>, part: u64) -> usize {
+    let wanted = wanted.map_or(DEFAULT_CONNECTIONS, u64::from);
+    let files = rlimit::increase_nofile_limit(WANTED_FILES.max(part * wanted));
+    let spare = files.map_or(wanted, |files| files / part);
     if spare < wanted {
-        tracing::warn!("taking only {spare} HTTP connections: half the limit on open files");
+        tracing::warn!(
+            "taking only {spare} {kind} connections: 1/{part} of the limit on open files"
+        );
     }
-    options.max_connections = wanted.min(spare) as usize;
-    options
+    wanted.min(spare) as usize
 }

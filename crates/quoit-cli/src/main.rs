@@ -8,6 +8,7 @@ mod admin;
 mod backup;
 mod bench;
 mod cluster;
+mod credentials;
 mod exit;
 mod experiment;
 mod folder;
@@ -44,6 +45,8 @@ struct Cli {
 enum Command {
     /// Run one node
     Serve(serve::Serve),
+    /// Make a cluster's certificates and tokens, or those that a folder of them lacks
+    Credentials(credentials::Credentials),
     /// Run a cluster on this machine, or break one that runs
     Cluster(cluster::Cluster),
     /// Print a key's value
@@ -91,6 +94,7 @@ impl Command {
         match self {
             Self::Serve(command) => block_on(command.run()),
             Self::Cluster(command) => block_on(command.run()),
+            Self::Credentials(command) => command.run(),
             Self::Get(command) => block_on(command.run()),
             Self::Put(command) => block_on(command.run()),
             Self::Delete(command) => block_on(command.run()),

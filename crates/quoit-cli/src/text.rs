@@ -1,5 +1,22 @@
 //! Text as editors and shells save it.
 
+use std::fs::File;
+use std::io::Read;
+use std::path::Path;
+
+/// No file of settings comes near this; a larger one is the wrong file.
+const FILE_BYTES: u64 = 1 << 20;
+
+/// Reads a small file and [decodes](decode) it.
+pub(crate) fn read(path: &Path) -> Result<String, String> {
+    let mut bytes = Vec::new();
+    let read = File::open(path).and_then(|file| file.take(FILE_BYTES).read_to_end(&mut bytes));
+    if read.map_err(|cause| format!("cannot be read: {cause}"))? as u64 == FILE_BYTES {
+        return Err("is 1 MiB or larger".into());
+    }
+    decode(&bytes)
+}
+
 /// Decodes UTF-8 or UTF-16, with or without a byte-order mark. The error completes a sentence
 /// whose subject is the file.
 pub(crate) fn decode(bytes: &[u8]) -> Result<String, String> {

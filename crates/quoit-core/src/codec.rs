@@ -4,14 +4,19 @@
 //! position, so reordering them changes the format. No encoded type may be recursive: decoding
 //! would then recurse as deep as the input says.
 
-use bincode::config::{self, Config};
-use serde::Serialize;
-use serde::de::DeserializeOwned;
+use std::fmt;
 
-use crate::limits::FRAME_BYTES;
+use bincode::config::{self, Config};
+use serde::de::{DeserializeOwned, Error, SeqAccess, Visitor};
+use serde::{Deserialize, Deserializer, Serialize};
+
+use crate::limits::{FRAME_BYTES, Limit};
 
 /// bincode counts integers at their size in memory, up to eight times their encoded size.
 const DECODE_LIMIT: usize = 2 * FRAME_BYTES;
+
+/// A transaction may use each of its keys four times, and publish as many messages as it has keys.
+const LIST_ENTRIES: usize = 5 * Limit::TransactionKeys.max();
 
 fn settings() -> impl Config {
     config::standard().with_limit::<DECODE_LIMIT>()
@@ -42,6 +47,46 @@ pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, DecodeError> {
         Ok((_, used)) => Err(DecodeError(format!("{} bytes are left over", bytes.len() - used))),
         Err(cause) => Err(DecodeError(cause.to_string())),
     }
+}
+
+/// For `deserialize_with`: a list that stops at a length that no transaction has. Two bytes can
+/// decode to a hundred, so the size of a frame is no bound on the memory of its lists.
+pub fn transaction_list<'de, T: Deserialize<'de>, D: Deserializer<'de>>(
+    input: D,
+) -> Result<Vec<T>, D::Error> {
+    weighed_list(input, |_| 1)
+}
+
+/// Like [`transaction_list`], where an item counts as `entries(item)`.
+pub fn weighed_list<'de, T: Deserialize<'de>, D: Deserializer<'de>>(
+    input: D,
+    entries: fn(&T) -> usize,
+) -> Result<Vec<T>, D::Error> {
+    struct List<T>(fn(&T) -> usize);
+
+    impl<'de, T: Deserialize<'de>> Visitor<'de> for List<T> {
+        type Value = Vec<T>;
+
+        fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+            f.write_str("a list")
+        }
+
+        fn visit_seq<A: SeqAccess<'de>>(self, mut items: A) -> Result<Vec<T>, A::Error> {
+            let check = |count| match Limit::TransactionKeys.check(count) {
+                Err(exceeded) if count > LIST_ENTRIES => Err(A::Error::custom(exceeded)),
+                _ => Ok(count),
+            };
+            let mut list = Vec::with_capacity(check(items.size_hint().unwrap_or(0))?);
+            let mut count = 0;
+            while let Some(item) = items.next_element()? {
+                count = check(count + self.0(&item))?;
+                list.push(item);
+            }
+            Ok(list)
+        }
+    }
+
+    input.deserialize_seq(List(entries))
 }
 
 #[cfg(test)]

@@ -2,7 +2,7 @@
 
 use std::fmt::Display;
 
-use axum::http::{StatusCode, header};
+use axum::http::{HeaderValue, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use quoit::ErrorKind;
 use quoit_core::InvalidJson;
@@ -20,6 +20,7 @@ pub(crate) type Result<T, E = Error> = std::result::Result<T, E>;
 #[serde(rename_all = "snake_case")]
 pub(crate) enum Code {
     BadRequest,
+    Unauthorized,
     Forbidden,
     NotFound,
     MethodNotAllowed,
@@ -47,6 +48,7 @@ impl Code {
     pub(crate) fn status(self) -> StatusCode {
         match self {
             Self::BadRequest => StatusCode::BAD_REQUEST,
+            Self::Unauthorized => StatusCode::UNAUTHORIZED,
             Self::Forbidden => StatusCode::FORBIDDEN,
             Self::NotFound => StatusCode::NOT_FOUND,
             Self::MethodNotAllowed => StatusCode::METHOD_NOT_ALLOWED,
@@ -111,6 +113,15 @@ impl From<LimitExceeded> for Error {
 impl IntoResponse for Error {
     fn into_response(self) -> Response {
         let headers = [(header::CONTENT_TYPE, crate::json::MEDIA_TYPE)];
-        (self.code.status(), headers, crate::json::encode(&self)).into_response()
+        let mut response =
+            (self.code.status(), headers, crate::json::encode(&self)).into_response();
+        if self.code == Code::Unauthorized {
+            for scheme in [r#"Basic realm="Quoit""#, r#"Bearer realm="Quoit""#] {
+                response
+                    .headers_mut()
+                    .append(header::WWW_AUTHENTICATE, HeaderValue::from_static(scheme));
+            }
+        }
+        response
     }
 }

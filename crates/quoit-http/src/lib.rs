@@ -27,9 +27,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use quoit::Client;
-use quoit::internal::LocalCluster;
+use quoit::internal::{LocalCluster, Tokens};
 use tokio::net::TcpListener;
 use tokio::sync::{OnceCell, Semaphore};
+use tokio_rustls::TlsAcceptor;
 
 pub use webhook::AllowedHost;
 
@@ -39,6 +40,8 @@ const CONCURRENT_SCANS: usize = 32;
 /// The settings of one HTTP server.
 #[derive(Clone)]
 pub struct Options {
+    /// With these the server speaks only HTTPS, and asks for a token.
+    pub credentials: Option<(TlsAcceptor, Tokens)>,
     /// Host names, beside `localhost` and IP addresses, under which loopback may be reached.
     pub host_names: Vec<String>,
     /// How many connections may be open at once.
@@ -56,6 +59,7 @@ pub struct Options {
 impl Default for Options {
     fn default() -> Self {
         Self {
+            credentials: None,
             host_names: Vec::new(),
             max_connections: 4096,
             buffer_bytes: 128 << 20,

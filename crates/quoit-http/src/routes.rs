@@ -8,6 +8,7 @@ use axum::http::{Method, Uri};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{MethodFilter, on};
 use futures_util::future::BoxFuture;
+use hyper::body::Body as _;
 use tokio::time::Instant;
 use tracing::Instrument;
 
@@ -46,7 +47,7 @@ fn table() -> Vec<Route> {
         route(POST, "/api/rt.yaws", Right::Read, scalaris::call),
         route(POST, "/api/monitor.yaws", Right::Read, scalaris::call),
         route(POST, "/api/pubsub.yaws", Right::Read, scalaris::call),
-        route(GET, "/", Right::None, dashboard::page),
+        route(GET, "/", Right::Read, dashboard::page),
         route(GET, "/dashboard/files/{name}", Right::None, dashboard::file),
         route(GET, "/dashboard/state", Right::Read, view::state),
         route(GET, "/dashboard/overlay", Right::Read, view::overlay),
@@ -107,8 +108,15 @@ impl Route {
     /// The right comes first, so that a stranger's body takes no memory.
     async fn admit(&self, server: &Arc<Server>, request: Request) -> Result<Exchange> {
         let (head, body) = request.into_parts();
-        let caller = Caller::UNRESTRICTED;
-        caller.require(self.right)?;
+        let caller = match server.options.credentials {
+            Some(_) => head.extensions.get().copied().unwrap_or(Caller::STRANGER),
+            None => Caller::UNRESTRICTED,
+        };
+        caller.require(if body.is_end_stream() {
+            self.right
+        } else {
+            self.right.max(Right::Read)
+        })?;
         let allowance = server.budget.allowance();
         let body = self.body.read(body, &allowance, server.options.patience).await?;
         let store = Store::new(&server.client);

@@ -53,13 +53,25 @@ pub enum Request {
     Publish { topic: Topic, message: Value, stamp: Option<Stamp> },
     /// Tells the subscribers of `topic` about the `messages` of a committed transaction, which are
     /// `stored` from that offset on if the topic was durable. Gives [`Reply::Published`].
-    Announce { topic: Topic, messages: Vec<Value>, stored: Option<u64>, stamp: Option<Stamp> },
+    Announce {
+        topic: Topic,
+        #[serde(deserialize_with = "quoit_core::codec::transaction_list")]
+        messages: Vec<Value>,
+        stored: Option<u64>,
+        stamp: Option<Stamp>,
+    },
     /// Has what happens in `topic` queued for `listener` as `feed`. Gives [`Reply::Subscribed`].
     Subscribe { listener: Listener, feed: FeedId, topic: Topic },
     /// Unsubscribes the `ended` feeds, and takes what is queued for `listener` at `home`, waiting
     /// a while if that is nothing. The client has had `taken` such replies, so the broker can tell
     /// if one was lost. Gives [`Reply::Entries`] or [`Reply::Lost`].
-    Poll { listener: Listener, home: Home, taken: u64, ended: Vec<FeedId> },
+    Poll {
+        listener: Listener,
+        home: Home,
+        taken: u64,
+        #[serde(deserialize_with = "quoit_core::codec::transaction_list")]
+        ended: Vec<FeedId>,
+    },
     /// Unsubscribes all feeds of a listener. Gives [`Reply::Lost`].
     Close(Listener),
     /// Drops what is past the topic's retention. Gives [`Reply::Head`].

@@ -87,7 +87,7 @@ pub struct Head {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Edit {
     /// Adds messages and gives [`Output::Appended`], unless the log takes none.
-    Append(Vec<Value>),
+    Append(#[serde(deserialize_with = "quoit_core::codec::transaction_list")] Vec<Value>),
     /// Notes the mark, and drops some of what is past a limit at the mark's time.
     Trim(Mark),
     /// Sets the limits. With `None` the log takes no messages, and trims drop those it has.

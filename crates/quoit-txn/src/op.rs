@@ -127,11 +127,14 @@ impl Op {
         values.into_iter().flatten().chain(messages)
     }
 
+    /// The keys that it reaches. Each message is stored under a key of its own.
+    pub fn entries(&self) -> usize {
+        if let Self::Log { edit, .. } = self { 1 + edit.messages().len() } else { 1 }
+    }
+
     pub(crate) fn bytes(&self) -> usize {
-        // Each message is stored under a key of its own.
-        let keys = if let Self::Log { edit, .. } = self { 1 + edit.messages().len() } else { 1 };
         let payloads: usize = self.values().map(|value| value.payload().len()).sum();
-        keys * name_bytes(self.key()) + payloads
+        self.entries() * name_bytes(self.key()) + payloads
     }
 
     pub(crate) fn validate(&self) -> Result<(), Failure> {

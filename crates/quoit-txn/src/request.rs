@@ -3,9 +3,10 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
+use quoit_core::codec::{transaction_list, weighed_list};
 use quoit_core::limits::{KEY_OVERHEAD, Limit, LimitExceeded};
 use quoit_core::{Direction, InvalidJson, Key, NodeId, Space, Span, Value};
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize};
 
 use crate::{Op, Output, Rejection};
 
@@ -100,13 +101,23 @@ pub enum Request {
     Scan { span: Span, direction: Direction, limit: u32, claim: Option<Claim> },
     /// Runs `ops` in order if all `checks` hold, or does nothing. Without `ops` it writes nothing
     /// and takes no locks. `age` is that of an earlier try. Gives [`Response::Committed`].
-    Commit { checks: Vec<Check>, ops: Vec<Op>, age: Option<Age> },
+    Commit {
+        #[serde(deserialize_with = "transaction_list")]
+        checks: Vec<Check>,
+        #[serde(deserialize_with = "op_list")]
+        ops: Vec<Op>,
+        age: Option<Age>,
+    },
     /// Pins one consistent state of all keys, of any size. Gives [`Response::Export`].
     OpenExport,
     /// Reads a page from the start of `span`, as `export` pinned it. Gives [`Response::Page`].
     ReadExport { export: ExportId, span: Span },
     /// Lets go of an export. Gives [`Response::Export`].
     CloseExport(ExportId),
+}
+
+fn op_list<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<Op>, D::Error> {
+    weighed_list(input, Op::entries)
 }
 
 /// The answer to a [`Request`].
@@ -179,6 +190,9 @@ pub enum Failure {
     /// A node that the request needs cannot be reached, for this reason.
     #[error("{0}; nothing was changed")]
     Unreachable(String),
+    /// The caller's credentials do not allow it, for this reason.
+    #[error("{0}")]
+    Denied(String),
 }
 
 /// What kept a request from being done in time.
@@ -251,11 +265,16 @@ impl Request {
     }
 }
 
+/// Refuses more checks and operations than the most keys could have.
+pub(crate) fn check_uses(uses: usize) -> Result<(), LimitExceeded> {
+    let limit = Limit::TransactionKeys;
+    if uses > USES_PER_KEY * limit.max() { limit.check(uses) } else { Ok(()) }
+}
+
 fn validate_commit(checks: &[Check], ops: &[Op]) -> Result<(), Failure> {
     let (limit, uses) = (Limit::TransactionKeys, checks.len() + ops.len());
-    if uses > USES_PER_KEY * limit.max() {
-        limit.check(uses)?;
-    } else if uses > limit.max() {
+    check_uses(uses)?;
+    if uses > limit.max() {
         let (spans, keys): (Vec<_>, Vec<_>) =
             checks.iter().partition(|check| matches!(check, Check::Span { .. }));
         let keys = keys.into_iter().map(Check::first_key).chain(ops.iter().map(Op::key));

@@ -10,6 +10,7 @@ use quoit_core::limits::Limit;
 use quoit_core::{Direction, Key, Span, Value};
 
 use crate::op::Cell;
+use crate::request::check_uses;
 use crate::{
     Age, Check, Claim, Failure, Op, Outcome, PAGE_ITEMS, Page, Request, Response, Seen, Version,
     Versioned,
@@ -193,7 +194,7 @@ impl Transaction {
     pub fn push(&mut self, op: Op) -> Result<u32, Failure> {
         op.validate()?;
         let draft = &mut self.draft;
-        let last = draft.ops_on(op.key()).last();
+        let last = draft.ops_on(op.key()).next_back();
         let replaced =
             last.filter(|(_, last)| matches!((last, &op), (Op::Put { .. }, Op::Put { .. })));
         if let Some((place, old_bytes)) = replaced.map(|(place, old)| (place, old.bytes())) {
@@ -202,6 +203,7 @@ impl Transaction {
             draft.ops[place] = op;
             return Ok(place as u32);
         }
+        check_uses(draft.checks.len() + draft.ops.len() + 1)?;
         draft.make_room(Some(op.key()), op.bytes())?;
         draft.keys.entry(op.key().clone()).or_default().ops.push(draft.ops.len());
         draft.ops.push(op);
@@ -265,7 +267,7 @@ impl Draft {
         Ok(())
     }
 
-    fn ops_on(&self, key: &Key) -> impl Iterator<Item = (usize, &Op)> {
+    fn ops_on(&self, key: &Key) -> impl DoubleEndedIterator<Item = (usize, &Op)> {
         let places = self.keys.get(key).into_iter().flat_map(|uses| &uses.ops);
         places.map(|&place| (place, &self.ops[place]))
     }

@@ -35,7 +35,9 @@ pub enum ErrorKind {
     OffsetDropped,
     /// A subscriber missed messages. Only a [`Gap`](crate::Gap) turned into an error has this kind.
     Gap,
-    /// A node's settings cannot work.
+    /// The token is missing, unknown or lacks the right, or the two sides do not trust each other.
+    Denied,
+    /// A node's settings, or a client's, cannot work.
     Config,
     /// A node cannot listen on its address.
     Network,
@@ -65,6 +67,7 @@ impl Error {
             Failure::Invalid(_) => ErrorKind::Invalid,
             Failure::Unavailable(_) | Failure::Unreachable(_) => ErrorKind::Unavailable,
             Failure::Unknown => ErrorKind::OutcomeUnknown,
+            Failure::Denied(_) => ErrorKind::Denied,
         };
         Self::new(kind, failure)
     }

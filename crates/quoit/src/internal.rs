@@ -11,6 +11,7 @@ use quoit_txn::{Failure, Port, Transaction};
 
 use crate::client::wrong_answer;
 use crate::host::End;
+pub use crate::net::{NODE_NAME, Right, Tokens, Unknown, begins_tls, https};
 pub use crate::node::local_cluster::{Control, LocalCluster, LocalNode};
 pub use crate::topics::internal::*;
 use crate::{Builder, Client, Error, Node, Scan, Tx, Value};

@@ -2,7 +2,7 @@
 //!
 //! ```
 //! # #[tokio::main] async fn main() -> quoit::Result<()> {
-//! // In production: .data_dir("data").listen("db2:7400").join(["db1:7400"])
+//! // In production: .data_dir("data").credentials("node").listen("db2:7400").join(["db1:7400"])
 //! let node = quoit::Node::builder().in_memory().listen("127.0.0.1:0").start().await?;
 //! let db = node.client();
 //! db.put("stock/42", &3).await?;

@@ -28,6 +28,9 @@ pub(super) struct Where {
     #[arg(long, value_name = "ADDR,..", value_delimiter = ',')]
     #[arg(conflicts_with_all = ["nodes", "replicas", "memory", "range_max_bytes"])]
     connect: Vec<String>,
+
+    #[command(flatten)]
+    login: crate::target::Login,
 }
 
 #[derive(Default)]
@@ -59,7 +62,7 @@ impl Where {
         let mut cluster = Cluster::default();
         for first in 0..self.connect.len() {
             let (before, from) = self.connect.split_at(first);
-            cluster.clients.push(Client::connect(from.iter().chain(before)).await?);
+            cluster.clients.push(self.login.connect(from.iter().chain(before)).await?);
         }
         if self.connect.is_empty() {
             cluster.data = (!self.memory).then(crate::scratch_folder).transpose()?;

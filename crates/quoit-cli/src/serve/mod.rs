@@ -4,6 +4,7 @@ mod options;
 
 use clap::{ArgMatches, Args, Command, FromArgMatches};
 use quoit::{Builder, Node, internal};
+use tokio::net::TcpListener;
 
 use crate::exit::{Exit, Outcome};
 use crate::signals::Signals;
@@ -22,19 +23,15 @@ impl Serve {
         options::warn_of_misspelt_variables();
         let mut signals = Signals::listen()?;
         // The ports come first: a start that fails on one must not have made a data folder.
-        let listener = match options.http.as_deref().unwrap_or(http::DEFAULT_ADDRESS) {
+        let web = match options.http.as_deref().unwrap_or(http::DEFAULT_ADDRESS) {
             http::OFF => None,
-            address => Some(http::listen(address).await?),
+            address => Some(web(address, &options).await?),
         };
         let node = internal::launch(builder(&options)).await?;
         tracing::info!("listening on {}", node.address());
-        if let Some(listener) = listener {
-            tracing::info!("serving HTTP on http://{}/", listener.local_addr()?);
-            let settings = quoit_http::Options {
-                webhook_allow: options.webhook_allow,
-                host_names: options.http_host,
-                ..http::options(options.http_max_connections)
-            };
+        if let Some((listener, settings)) = web {
+            let scheme = if settings.credentials.is_some() { "https" } else { "http" };
+            tracing::info!("serving HTTP on {scheme}://{}/", listener.local_addr()?);
             // It goes on through the hand-over, and ends with the runtime.
             tokio::spawn(quoit_http::serve(listener, node.client(), settings));
         }
@@ -49,6 +46,28 @@ impl Serve {
     }
 }
 
+async fn web(address: &str, options: &Options) -> Outcome<(TcpListener, quoit_http::Options)> {
+    let credentials = options.credentials.as_deref().map(internal::https).transpose()?;
+    let listener = http::listen(address).await?;
+    let bound = listener.local_addr()?;
+    if credentials.is_none() && !bound.ip().to_canonical().is_loopback() {
+        if options.insecure != Some(true) {
+            return Err(Exit::usage(format!(
+                "--http {address} is outside loopback, so it needs --credentials (`quoit \
+                 credentials` makes them), or --insecure to let anyone in"
+            )));
+        }
+        tracing::warn!("insecure: whoever reaches http://{bound}/ can read and change every key");
+    }
+    let settings = quoit_http::Options {
+        credentials,
+        webhook_allow: options.webhook_allow.clone(),
+        host_names: options.http_host.clone(),
+        ..http::options(options.http_max_connections)
+    };
+    Ok((listener, settings))
+}
+
 fn builder(options: &Options) -> Builder {
     fn set<T: Clone>(node: Builder, value: &Option<T>, with: fn(Builder, T) -> Builder) -> Builder {
         value.iter().cloned().fold(node, with)
@@ -58,6 +77,11 @@ fn builder(options: &Options) -> Builder {
         Some(true) => node.in_memory(),
         _ => node.data_dir(options.data.clone().unwrap_or(DEFAULT_DATA.into())),
     };
+    if options.insecure == Some(true) {
+        node = node.insecure();
+    }
+    node = node.max_clients(http::connections("client", options.max_clients, 4));
+    node = set(node, &options.credentials, Builder::credentials);
     node = set(node, &options.listen, Builder::listen);
     node = set(node, &options.advertise, Builder::advertise);
     node = set(node, &options.replicas, Builder::replicas);

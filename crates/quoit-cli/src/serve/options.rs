@@ -3,9 +3,7 @@
 //! All three go through the one parser that [`Options`] derives, so a new field is at once a flag,
 //! a variable and a key. No field may have a default here, or it would hide the file's value.
 
-use std::fs::File;
-use std::io::Read;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::builder::BoolishValueParser;
@@ -13,9 +11,6 @@ use clap::parser::ValueSource;
 use clap::{Arg, ArgMatches, Args, Command, FromArgMatches};
 
 use crate::exit::{Exit, Outcome};
-
-/// No config file comes near this; a larger one is the wrong file.
-const FILE_BYTES: u64 = 1 << 20;
 
 /// How alike two names must be for one to pass for a misspelling of the other.
 const LIKENESS: f64 = 0.8;
@@ -37,6 +32,19 @@ pub(super) struct Options {
     /// Nodes of the cluster to join; without these and without data, found a cluster
     #[arg(long, value_name = "ADDR,..", value_delimiter = ',')]
     pub(super) join: Vec<String>,
+
+    /// Use TLS and ask for tokens, with the folder `node` that `quoit credentials` makes
+    #[arg(long, value_name = "DIR")]
+    pub(super) credentials: Option<PathBuf>,
+
+    /// Listen outside loopback without credentials; whoever connects may do anything
+    #[arg(long, value_name = "BOOL", value_parser = BoolishValueParser::new())]
+    #[arg(num_args = 0..=1, require_equals = true, default_missing_value = "true")]
+    pub(super) insecure: Option<bool>,
+
+    /// How many Rust clients and commands may be connected at once [default: 4096]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
+    pub(super) max_clients: Option<u32>,
 
     /// The data folder [default: quoit-data]
     #[arg(long, value_name = "DIR")]
@@ -109,7 +117,8 @@ impl Options {
     /// `given` holds the flags and the variables.
     pub(super) fn load(given: &ArgMatches) -> Outcome<Self> {
         let mut options = match given.get_one::<PathBuf>("config") {
-            Some(path) => Self::from_file(path)
+            Some(path) => crate::text::read(path)
+                .and_then(|text| Self::from_toml(&text))
                 .map_err(|cause| Exit::usage(format!("the config file {path:?} {cause}")))?,
             None => Self::default(),
         };
@@ -128,15 +137,6 @@ impl Options {
     }
 
     /// The error completes a sentence whose subject is the file.
-    fn from_file(path: &Path) -> Result<Self, String> {
-        let mut bytes = Vec::new();
-        let read = File::open(path).and_then(|file| file.take(FILE_BYTES).read_to_end(&mut bytes));
-        if read.map_err(|cause| format!("cannot be read: {cause}"))? as u64 == FILE_BYTES {
-            return Err("is 1 MiB or larger".into());
-        }
-        Self::from_toml(&crate::text::decode(&bytes)?)
-    }
-
     fn from_toml(text: &str) -> Result<Self, String> {
         let text = text.replace("\r\n", "\n").replace('\r', "\n");
         let table: toml::Table = text.parse().map_err(|cause| format!("is not TOML: {cause}"))?;

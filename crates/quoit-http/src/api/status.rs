@@ -7,7 +7,11 @@ use crate::error::Result;
 use crate::exchange::Exchange;
 
 pub(crate) async fn health(exchange: Exchange) -> Result<Response> {
-    exchange.store.health().await?;
+    // A reason may name keys.
+    exchange.store.health().await.map_err(|error| match exchange.caller.is_stranger() {
+        true => error.code.because("the node is not healthy; ask with a token for the reason"),
+        false => error,
+    })?;
     Ok(exchange.json(&json!({ "status": "ok" })))
 }
 

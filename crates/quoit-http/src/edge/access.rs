@@ -4,30 +4,49 @@
 //! `scalaris/methods.rs`. A list of operations needs [`Right::Read`], and asks for
 //! [`Right::Write`] before it runs if it would write.
 
-use crate::error::{Code, Result};
+use axum::http::{HeaderMap, header};
+use base64::prelude::{BASE64_STANDARD, Engine};
+pub(crate) use quoit::internal::Right;
+use quoit::internal::{Tokens, Unknown};
 
-/// Each right includes those before it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Right {
-    /// For what tells nothing about the data.
-    None,
-    Read,
-    Write,
-    Admin,
-}
+use crate::error::{Code, Result};
 
 /// The sender of a request.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Caller(Right);
+pub(crate) struct Caller(Result<Right, Unknown>);
 
 impl Caller {
     /// On a node without credentials, whoever can connect may do anything.
-    pub(crate) const UNRESTRICTED: Self = Self(Right::Admin);
+    pub(crate) const UNRESTRICTED: Self = Self(Ok(Right::Admin));
 
-    pub(crate) fn require(self, right: Right) -> Result<()> {
-        if self.0 >= right {
-            return Ok(());
-        }
-        Err(Code::Forbidden.because(format!("this needs the right {right:?}").to_lowercase()))
+    pub(crate) const STRANGER: Self = Self(Err(Unknown::NoToken));
+
+    pub(super) fn of(headers: &HeaderMap, tokens: &Tokens) -> Self {
+        Self(tokens.right_of(&token(headers).unwrap_or_default()))
     }
+
+    /// Whether it has no token of this cluster.
+    pub(crate) fn is_stranger(self) -> bool {
+        self.0.is_err()
+    }
+
+    pub(crate) fn require(self, needed: Right) -> Result<()> {
+        match self.0 {
+            _ if needed == Right::None => Ok(()),
+            Ok(right) => right.allows(needed).map_err(|why| Code::Forbidden.because(why)),
+            Err(unknown) => Err(Code::Unauthorized
+                .because(format!("{unknown}; send the header Authorization: Bearer TOKEN"))),
+        }
+    }
+}
+
+/// Browsers and Scalaris clients know only the basic scheme, where the token is the password.
+fn token(headers: &HeaderMap) -> Option<Vec<u8>> {
+    let (scheme, given) = headers.get(header::AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;
+    if scheme.eq_ignore_ascii_case("bearer") {
+        return Some(given.trim().into());
+    }
+    let pair = BASE64_STANDARD.decode(given.trim()).ok();
+    let pair = pair.filter(|_| scheme.eq_ignore_ascii_case("basic"))?;
+    pair.splitn(2, |&byte| byte == b':').nth(1).map(|password| password.trim_ascii().to_vec())
 }

@@ -16,10 +16,12 @@ use axum::response::{IntoResponse, Response};
 use hyper::body::{Body as _, Incoming};
 use hyper::server::conn::http1;
 use hyper_util::rt::{TokioIo, TokioTimer};
+use quoit::internal::begins_tls;
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
-use tokio::net::TcpListener;
+use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
 use tokio::task::JoinSet;
+use tokio::time::{Instant, timeout_at};
 use tower_service::Service;
 
 pub(crate) use access::{Caller, Right};
@@ -61,7 +63,7 @@ pub(crate) async fn accept(listener: TcpListener, server: &Arc<Server>) -> Infal
             accepted = listener.accept() => accepted,
             Some(_) = tasks.join_next() => continue,
         };
-        let mut stream = match accepted {
+        let stream = match accepted {
             Ok((stream, _)) => stream,
             Err(cause) => {
                 tracing::warn!("cannot accept an HTTP connection: {cause}");
@@ -69,25 +71,25 @@ pub(crate) async fn accept(listener: TcpListener, server: &Arc<Server>) -> Infal
                 continue;
             }
         };
-        let Ok(place) = places.clone().try_acquire_owned() else {
-            server.metrics.refused_connections.inc();
-            if let Ok(place) = refusals.clone().try_acquire_owned() {
-                let full = format!("the node has its limit of {limit} HTTP connections");
-                tasks.spawn(async move {
-                    close(&mut stream, Some(Code::Unavailable.because(full))).await;
-                    drop(place);
-                });
-            }
-            continue;
-        };
         // Only a socket that is already dead refuses these.
         let _ = stream.set_nodelay(true);
         let is_loopback =
             stream.local_addr().map_or(true, |it| it.ip().to_canonical().is_loopback());
         let connection = Connection { server: server.clone(), router: router.clone(), is_loopback };
+        let Ok(place) = places.clone().try_acquire_owned() else {
+            server.metrics.refused_connections.inc();
+            if let Ok(place) = refusals.clone().try_acquire_owned() {
+                let full = format!("the node has its limit of {limit} HTTP connections");
+                tasks.spawn(async move {
+                    connection.open(stream, Some(Code::Unavailable.because(full))).await;
+                    drop(place);
+                });
+            }
+            continue;
+        };
         tasks.spawn(async move {
             connection.server.metrics.connections.inc();
-            connection.serve(stream).await;
+            connection.open(stream, None).await;
             connection.server.metrics.connections.dec();
             drop(place);
         });
@@ -101,7 +103,29 @@ struct Connection {
 }
 
 impl Connection {
-    async fn serve(&self, mut stream: impl AsyncRead + AsyncWrite + Unpin) {
+    /// With a `refusal`, that is all the client is told.
+    async fn open(&self, mut stream: TcpStream, refusal: Option<Error>) {
+        let Some((acceptor, _)) = &self.server.options.credentials else {
+            return self.serve(stream, refusal).await;
+        };
+        let deadline = Instant::now() + self.server.options.patience;
+        let Ok(Ok(is_tls)) = timeout_at(deadline, begins_tls(&stream)).await else { return };
+        if !is_tls {
+            let plain = Code::BadRequest.because("this port speaks only TLS; use https://");
+            return close(&mut stream, Some(plain)).await;
+        }
+        // Boxed, or each plain connection would have room for TLS.
+        match timeout_at(deadline, Box::pin(acceptor.accept(stream))).await {
+            Ok(Ok(stream)) => Box::pin(self.serve(stream, refusal)).await,
+            Ok(Err(cause)) => tracing::debug!("a handshake of HTTPS failed: {cause}"),
+            Err(_) => tracing::debug!("a handshake of HTTPS took too long"),
+        }
+    }
+
+    async fn serve(&self, mut stream: impl AsyncRead + AsyncWrite + Unpin, refusal: Option<Error>) {
+        if refusal.is_some() {
+            return close(&mut stream, refusal).await;
+        }
         let progress = Progress::default();
         let mut socket = Socket::new(&mut stream, &progress, self.server.options.patience);
         let service = hyper::service::service_fn(|request| {
@@ -125,7 +149,13 @@ impl Connection {
         close(&mut stream, refusal).await;
     }
 
-    async fn answer(&self, request: Request<Incoming>) -> Response {
+    async fn answer(&self, mut request: Request<Incoming>) -> Response {
+        let mut is_stranger = false;
+        if let Some((_, tokens)) = &self.server.options.credentials {
+            let caller = Caller::of(request.headers(), tokens);
+            is_stranger = caller.is_stranger();
+            request.extensions_mut().insert(caller);
+        }
         let has_body = !request.body().is_end_stream();
         let names = self.is_loopback.then_some(&self.server.options.host_names[..]);
         let mut response = match origin::check(&request, names) {
@@ -135,7 +165,8 @@ impl Connection {
                 error.into_response()
             }
         };
-        if has_body && response.extensions().get::<WasRead>().is_none() {
+        // A stranger may not keep a connection, since there are only so many.
+        if is_stranger || has_body && response.extensions().get::<WasRead>().is_none() {
             response.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));
         }
         for (name, value) in HEADERS {

@@ -89,6 +89,7 @@ impl<H> Publisher<H> {
 
 fn validate(posts: &[Post]) -> Result<(), Failure> {
     Limit::TransactionKeys.check(posts.len())?;
-    Limit::TransactionBytes.check(posts.iter().map(|post| post.message.payload().len()).sum())?;
-    Ok(posts.iter().try_for_each(|post| post.message.validate())?)
+    posts.iter().try_for_each(|post| post.message.validate())?;
+    Ok(Limit::TransactionBytes
+        .check(posts.iter().map(|post| post.message.payload().len()).sum())?)
 }

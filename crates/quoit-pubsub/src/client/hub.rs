@@ -9,6 +9,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
 use std::task::Waker;
 
+use quoit_core::limits::Limit;
 use quoit_txn::{Failure, Unavailable};
 
 use super::backlog::{Backlog, Reader};
@@ -207,7 +208,9 @@ impl Hub {
             state.end_epoch();
             return None;
         }
-        Some(std::mem::take(&mut state.ended))
+        // A broker takes only so many at once.
+        let count = state.ended.len().min(Limit::TransactionKeys.max());
+        Some(state.ended.drain(..count).collect())
     }
 
     /// Ends every subscription, unless `epoch` is over.

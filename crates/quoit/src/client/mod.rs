@@ -57,9 +57,29 @@ impl Client {
     /// When that node is lost, the client moves on to the next and repeats its reads. A write that
     /// was under way then fails with [`OutcomeUnknown`](crate::ErrorKind::OutcomeUnknown).
     pub async fn connect(addresses: impl IntoIterator<Item = impl AsRef<str>>) -> Result<Self> {
-        let addresses = addresses.into_iter().map(|address| net::parse_address(address.as_ref()));
-        let remote = Remote::connect(addresses.collect::<Result<_>>()?).await?;
-        Ok(Self::new(Route::Remote(Arc::new(remote))))
+        Ok(Self::new(Route::Remote(Arc::new(Remote::connect(addresses, None).await?))))
+    }
+
+    /// Like [`connect`](Self::connect), to a cluster with [credentials](crate::Builder::credentials).
+    ///
+    /// `ca_pem` is the text of the cluster's `ca.pem`, and `token` is sent only to a node that it
+    /// vouches for. An unknown token, and later a call that the token does not allow, fail with
+    /// [`Denied`](crate::ErrorKind::Denied).
+    ///
+    /// ```no_run
+    /// # async fn example() -> Result<(), Box<dyn std::error::Error>> {
+    /// let ca_pem = std::fs::read_to_string("ca.pem")?;
+    /// let token = std::fs::read_to_string("read-write.token")?;
+    /// let db = quoit::Client::connect_tls(["db1:7400", "db2:7400"], &ca_pem, &token).await?;
+    /// # Ok(()) }
+    /// ```
+    pub async fn connect_tls(
+        addresses: impl IntoIterator<Item = impl AsRef<str>>,
+        ca_pem: &str,
+        token: &str,
+    ) -> Result<Self> {
+        let pass = Some(net::Pass::new(ca_pem, token)?);
+        Ok(Self::new(Route::Remote(Arc::new(Remote::connect(addresses, pass).await?))))
     }
 
     /// A clone whose requests each end within `timeout`. The default is 5 s.

@@ -8,8 +8,8 @@ use quoit_txn::{Failure, Unavailable};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
 use tokio::time::Instant;
 
-use super::{Host, Input, Mailbox};
-use crate::net::{CallId, ToClient};
+use super::{Host, Input};
+use crate::net::{CallId, Outbox};
 
 /// The most calls that a node works on at once. More would only lengthen queues.
 const PLACES: usize = 4 << 10;
@@ -30,7 +30,7 @@ pub(crate) type Place = OwnedSemaphorePermit;
 
 enum WayBack {
     Embedded(oneshot::Sender<Reply>),
-    Remote(Arc<Mailbox<ToClient>>, CallId),
+    Remote(Arc<Outbox>, CallId),
 }
 
 impl std::fmt::Debug for WayBack {
@@ -43,14 +43,14 @@ impl std::fmt::Debug for WayBack {
 }
 
 impl Caller {
-    pub(crate) fn remote(outbox: Arc<Mailbox<ToClient>>, id: CallId, place: Option<Place>) -> Self {
+    pub(crate) fn remote(outbox: Arc<Outbox>, id: CallId, place: Option<Place>) -> Self {
         Self { way_back: WayBack::Remote(outbox, id), _place: place }
     }
 
     pub(super) fn answer(self, reply: Reply) {
         match self.way_back {
             WayBack::Embedded(caller) => drop(caller.send(reply)),
-            WayBack::Remote(outbox, id) => drop(outbox.push(ToClient::Reply { id, reply })),
+            WayBack::Remote(outbox, id) => outbox.reply(id, reply),
         }
     }
 }

@@ -20,7 +20,7 @@ use tokio::time::{Instant, MissedTickBehavior};
 use tracing::Instrument;
 
 use super::frame::{self, FrameReader, FrameWriter, Wire, WireError};
-use super::protocol::{CallId, HEARTBEAT, ToClient, ToNode, WINDOW};
+use super::protocol::{CALL_BYTES, CallId, HEARTBEAT, ToClient, ToNode, WINDOW};
 use crate::lock;
 
 /// How often deadlines are looked at.
@@ -40,8 +40,8 @@ pub(super) enum Lost {
     Unsent(Failure),
     /// The node may have done it.
     Unanswered(String),
-    /// It does not fit in a frame.
-    TooLong(String),
+    /// It has this many bytes, which no node takes.
+    TooLong(usize),
 }
 
 impl Lost {
@@ -131,8 +131,16 @@ impl Shared {
             return Err(Lost::unsent(cause.clone()));
         }
         let (id, was_idle) = (state.last.next(), state.unsent.is_empty());
-        frame::encode(&ToNode::Call { id, timeout, call }, &mut state.unsent)
-            .map_err(|cause| Lost::TooLong(cause.to_string()))?;
+        let (message, start) = (ToNode::Call { id, timeout, call }, state.unsent.len());
+        let length = match frame::encode(&message, &mut state.unsent) {
+            Err(WireError::TooLong { length, .. }) => length,
+            _ => state.unsent.len() - start - frame::HEADER_BYTES,
+        };
+        if length > CALL_BYTES {
+            state.unsent.truncate(start);
+            state.unsent.shrink_to_fit();
+            return Err(Lost::TooLong(length));
+        }
         state.last = id;
         state.waiting.insert(id, waiter);
         drop(state);

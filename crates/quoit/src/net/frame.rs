@@ -15,7 +15,9 @@ use serde::de::DeserializeOwned;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use xxhash_rust::xxh3::xxh3_64;
 
-const HEADER_BYTES: usize = 12;
+use super::security::tls;
+
+pub(super) const HEADER_BYTES: usize = 12;
 
 /// The room offered to each read. It starts small because most connections are nearly idle.
 const FIRST_READ_BYTES: usize = 4 << 10;
@@ -30,7 +32,7 @@ pub(crate) const STALL: Duration = Duration::from_secs(10);
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum WireError {
     #[error(transparent)]
-    Io(#[from] io::Error),
+    Io(io::Error),
     #[error("the connection was closed")]
     Closed,
     #[error("the connection was closed in the middle of a frame")]
@@ -45,17 +47,42 @@ pub(crate) enum WireError {
     Undecodable(#[from] DecodeError),
     #[error("it does not speak Quoit's protocol (is this an HTTP port, or another program's?)")]
     NotQuoit,
+    #[error("it speaks TLS, and this side has no credentials (or is this an HTTPS port?)")]
+    Tls,
     #[error("it speaks version {theirs} of Quoit's protocol, and this build speaks version {ours}")]
     Version { ours: u16, theirs: u16 },
-    #[error("{}", .0.escape_debug())]
+    #[error("{}", printable(.0))]
     Refused(String),
+    #[error("{}", printable(.0))]
+    Denied(String),
+    #[error("a call too slowly: the limit is a pause of 10 s, and 256 KiB/s after the first 10 s")]
+    TooSlow,
+    #[error("a large call while its 64 MiB for such calls stayed in use")]
+    Crowded,
+}
+
+impl From<io::Error> for WireError {
+    fn from(cause: io::Error) -> Self {
+        // TLS says so when the other side just hangs up. Frames show a cut by themselves.
+        if cause.kind() == io::ErrorKind::UnexpectedEof {
+            return Self::Closed;
+        }
+        let of_tls = cause.get_ref().and_then(|inner| inner.downcast_ref());
+        of_tls.and_then(tls::distrust).map_or(Self::Io(cause), Self::Denied)
+    }
 }
 
 impl WireError {
     /// Whether the other side sent what it should not have, and may still be listening.
     pub(crate) fn is_damage(&self) -> bool {
-        matches!(self, Self::TooLong { .. } | Self::Checksum(_) | Self::Undecodable(_))
+        use WireError::{Checksum, Crowded, TooLong, TooSlow, Undecodable};
+        matches!(self, TooLong { .. } | Checksum(_) | Undecodable(_) | TooSlow | Crowded)
     }
+}
+
+/// The other side's words must not forge a line of the log, or drive a terminal.
+fn printable(words: &str) -> String {
+    words.escape_debug().to_string().replace("\\'", "'")
 }
 
 fn checksum(bytes: &[u8]) -> u32 {
@@ -103,7 +130,7 @@ pub(crate) struct FrameReader {
 }
 
 impl FrameReader {
-    /// Waits for more bytes. Memory grows with the bytes that arrive, never with a claimed length.
+    /// Waits for more bytes. Memory grows with the bytes that arrive, not with a claimed length.
     pub(crate) async fn fill(&mut self) -> Result<(), WireError> {
         if self.buffer.is_empty() && self.room > KEPT_BUFFER_BYTES {
             (self.buffer, self.room) = (BytesMut::new(), 0);
@@ -114,6 +141,33 @@ impl FrameReader {
             0 if self.buffer.is_empty() => Err(WireError::Closed),
             0 => Err(WireError::Truncated),
             _ => Ok(()),
+        }
+    }
+
+    /// Whether no part of a frame is waiting for the rest.
+    pub(crate) fn is_empty(&self) -> bool {
+        self.buffer.is_empty()
+    }
+
+    /// The length in the header of an unfinished frame, which [`Self::buffered`] has checked.
+    pub(crate) fn claimed_length(&self) -> Option<usize> {
+        self.buffer.get(..HEADER_BYTES).map(|mut header| header.get_u32_le() as usize)
+    }
+
+    /// The bytes that an unfinished frame lacks, or else its header.
+    pub(crate) fn missing(&self) -> usize {
+        (HEADER_BYTES + self.claimed_length().unwrap_or(0)).saturating_sub(self.buffer.len())
+    }
+
+    /// Waits for some of the `missing` bytes, and gives their count. The buffer grows just to hold
+    /// them all, and a large one takes nothing further, so that it can be given back.
+    pub(crate) async fn fill_at_most(&mut self, missing: usize) -> Result<usize, WireError> {
+        self.buffer.reserve(missing);
+        self.room = self.room.max(self.buffer.capacity());
+        let most = if self.room > KEPT_BUFFER_BYTES { missing as u64 } else { u64::MAX };
+        match (&mut self.stream).take(most).read_buf(&mut self.buffer).await? {
+            0 => Err(WireError::Truncated),
+            count => Ok(count),
         }
     }
 

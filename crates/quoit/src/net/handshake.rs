@@ -3,14 +3,18 @@
 //! Each side sends eight bytes that no version will change: a magic word and the protocol version.
 //! The dialler adds a [`Hello`]. The other side answers with a [`Welcome`] that says who it is,
 //! even if it is not who the dialler wanted, because that is how a replaced node is noticed. Both
-//! sides then compare the two, and hang up if they do not match.
+//! sides then compare the two, and hang up if they do not match. A dialler that may not come in
+//! gets a [`Refusal`] instead, and learns nothing about the node.
 
 use std::time::Duration;
 
 use quoit_core::{Address, ClusterId, Contact, NodeId};
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
+use tokio_rustls::TlsConnector;
 
 use super::frame::{self, Wire, WireError};
+use super::security::Token;
 use super::tcp;
 
 /// The line feed makes an HTTP server answer at once, so a wrong port is named as such.
@@ -22,7 +26,7 @@ const VERSION: u16 = 1;
 /// A stranger can make a node hold no more than this.
 pub(super) const HANDSHAKE_BYTES: usize = 1 << 10;
 
-/// Enough for a lookup and two round trips across the world, and short enough to try another
+/// Enough for a lookup and three round trips across the world, and short enough to try another
 /// address within a request's timeout.
 const DIAL_TIMEOUT: Duration = Duration::from_secs(2);
 
@@ -39,7 +43,7 @@ pub(crate) enum Hello {
     /// Only to learn who is there.
     Probe,
     /// To make calls, on this cluster if it has used one before.
-    Client { cluster: Option<ClusterId> },
+    Client { cluster: Option<ClusterId>, token: Token },
     /// To send peer messages to the node `to`.
     Peer { cluster: ClusterId, from: Contact, to: NodeId, lane: Lane },
 }
@@ -57,6 +61,24 @@ pub(crate) struct Welcome {
     pub(crate) node: Contact,
     /// `None` while the node is still looking for a cluster to join.
     pub(crate) charter: Option<Charter>,
+}
+
+/// Why a dialler may not come in.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) enum Refusal {
+    /// Its credentials will not do.
+    Denied(String),
+    /// It may try again later.
+    Full(String),
+}
+
+impl From<Refusal> for WireError {
+    fn from(refusal: Refusal) -> Self {
+        match refusal {
+            Refusal::Denied(why) => Self::Denied(why),
+            Refusal::Full(why) => Self::Refused(why),
+        }
+    }
 }
 
 /// Why a [`Welcome`] does not answer a [`Hello`].
@@ -83,7 +105,7 @@ impl Welcome {
     pub(crate) fn answers(&self, hello: &Hello) -> Result<Charter, Mismatch> {
         match *hello {
             Hello::Probe => self.charter_of(None),
-            Hello::Client { cluster } => self.charter_of(cluster),
+            Hello::Client { cluster, .. } => self.charter_of(cluster),
             Hello::Peer { cluster, to: wanted, .. } => {
                 let (charter, found) = (self.charter_of(Some(cluster))?, self.node.id);
                 if found == wanted { Ok(charter) } else { Err(Mismatch::Node { wanted, found }) }
@@ -93,26 +115,52 @@ impl Welcome {
 }
 
 /// Connects, and learns who is at `address`.
-pub(crate) async fn dial(address: &Address, hello: &Hello) -> Result<(Wire, Welcome), WireError> {
+pub(crate) async fn dial(
+    address: &Address,
+    tls: Option<&TlsConnector>,
+    hello: &Hello,
+) -> Result<(Wire, Welcome), WireError> {
     let attempt = async {
-        let mut wire = tcp::connect(address).await?;
-        let welcome = exchange(&mut wire, hello).await?;
-        Ok((wire, welcome))
+        let mut wire = tcp::connect(address, tls).await?;
+        begin(&mut wire);
+        send(&mut wire, hello).await?;
+        let answer: Result<Welcome, Refusal> = receive(&mut wire).await?;
+        Ok((wire, answer?))
     };
     let timed = tokio::time::timeout(DIAL_TIMEOUT, attempt).await;
     timed.unwrap_or(Err(WireError::Silent(DIAL_TIMEOUT)))
 }
 
-/// One side of the handshake. Neither waits for the other before it speaks.
-pub(crate) async fn exchange<Theirs: serde::de::DeserializeOwned>(
-    wire: &mut Wire,
-    ours: &impl Serialize,
-) -> Result<Theirs, WireError> {
-    wire.writer.buffer.extend(MAGIC.into_iter().chain(VERSION.to_le_bytes()));
-    frame::encode(ours, &mut wire.writer.buffer)?;
+/// The listener's first half. It speaks at once, so that a dialler of any version can tell why it
+/// is not understood.
+pub(crate) async fn hear(wire: &mut Wire) -> Result<Hello, WireError> {
+    begin(wire);
     wire.writer.flush().await?;
+    receive(wire).await
+}
+
+/// The listener's second half.
+pub(crate) async fn answer(
+    wire: &mut Wire,
+    answer: Result<&Welcome, &Refusal>,
+) -> Result<(), WireError> {
+    send(wire, &answer).await
+}
+
+fn begin(wire: &mut Wire) {
+    wire.writer.buffer.extend(MAGIC.into_iter().chain(VERSION.to_le_bytes()));
+}
+
+async fn send(wire: &mut Wire, ours: &impl Serialize) -> Result<(), WireError> {
+    frame::encode(ours, &mut wire.writer.buffer)?;
+    wire.writer.flush().await
+}
+
+async fn receive<Theirs: DeserializeOwned>(wire: &mut Wire) -> Result<Theirs, WireError> {
     match wire.reader.raw().await {
         Ok(MAGIC) => {}
+        // A handshake of TLS, or its alert.
+        Ok([21 | 22, 3, ..]) => return Err(WireError::Tls),
         Ok(_) | Err(WireError::Truncated) => return Err(WireError::NotQuoit),
         Err(cause) => return Err(cause),
     }
@@ -128,7 +176,7 @@ mod tests {
 
     async fn error_against(bytes: &[u8]) -> String {
         let mut wire = Wire::new(std::io::Cursor::new(bytes.to_vec()), tokio::io::sink());
-        exchange::<Welcome>(&mut wire, &Hello::Probe).await.unwrap_err().to_string()
+        receive::<Welcome>(&mut wire).await.unwrap_err().to_string()
     }
 
     #[tokio::test]

@@ -135,20 +135,21 @@ impl Link {
         let hello = Hello::Peer { cluster, from, to: self.to, lane: self.lane };
         let (mut causes, mut is_displaced) = (Vec::new(), false);
         for address in self.addresses() {
-            let cause = match handshake::dial(&address, &hello).await {
-                Ok((wire, welcome)) => {
-                    let Err(mismatch) = welcome.answers(&hello) else {
-                        self.links().heard(&welcome.node);
-                        return Ok(wire);
-                    };
-                    // A node that is still starting is not its own successor.
-                    is_displaced |= causes.is_empty()
-                        && welcome.node.id != self.to
-                        && !matches!(mismatch, Mismatch::Cluster { .. });
-                    mismatch.to_string()
-                }
-                Err(cause) => cause.to_string(),
-            };
+            let cause =
+                match handshake::dial(&address, self.host.transport.connector(), &hello).await {
+                    Ok((wire, welcome)) => {
+                        let Err(mismatch) = welcome.answers(&hello) else {
+                            self.links().heard(&welcome.node);
+                            return Ok(wire);
+                        };
+                        // A node that is still starting is not its own successor.
+                        is_displaced |= causes.is_empty()
+                            && welcome.node.id != self.to
+                            && !matches!(mismatch, Mismatch::Cluster { .. });
+                        mismatch.to_string()
+                    }
+                    Err(cause) => cause.to_string(),
+                };
             causes.push(format!("{address}: {cause}"));
         }
         if is_displaced {

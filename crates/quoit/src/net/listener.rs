@@ -1,6 +1,6 @@
 //! Connections that others make to a node.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, VecDeque};
 use std::convert::Infallible;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
@@ -8,16 +8,27 @@ use std::time::Duration;
 use quoit_core::limits::FRAME_BYTES;
 use quoit_core::{Contact, NodeId};
 use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::{Semaphore, watch};
+use tokio::sync::{Semaphore, SemaphorePermit, oneshot, watch};
+use tokio::time::Instant;
 
+use super::clients::Clients;
 use super::frame::{self, FrameReader, Wire, WireError};
-use super::handshake::{self, Hello, Lane, Welcome};
-use super::{session, tcp};
+use super::handshake::{self, Hello, Lane, Refusal, Welcome};
+use super::security::Right;
+use super::session;
+use super::tcp::{self, Proof};
 use crate::host::{Host, Input, Sorter};
 use crate::lock;
 
-/// Each connection costs a task and its buffers. Further ones wait in the kernel's queue.
-const CONNECTIONS: usize = 16 << 10;
+/// The highest limit on clients' connections.
+pub(crate) const MOST_CLIENTS: usize = 1 << 20;
+
+/// For nodes and strangers, whatever clients take. Further connections wait in the kernel's queue.
+const OTHER_CONNECTIONS: usize = 8 << 10;
+
+/// The most handshakes under way, and how long each is safe while others wait for its place.
+const STRANGERS: usize = 256;
+const CROWDED_HELLO_TIMEOUT: Duration = Duration::from_millis(500);
 
 /// A connection that has not said what it wants by then is dropped.
 const HELLO_TIMEOUT: Duration = Duration::from_secs(5);
@@ -28,8 +39,38 @@ const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 /// For each peer and lane, the way to end the task that reads from it.
 type Readers = Mutex<HashMap<(NodeId, Lane), watch::Sender<()>>>;
 
-pub(crate) async fn listen(host: Arc<Host>, listener: TcpListener) {
-    let (places, readers) = (Arc::new(Semaphore::new(CONNECTIONS)), Arc::<Readers>::default());
+/// What all connections to one port share.
+struct Port {
+    host: Arc<Host>,
+    readers: Readers,
+    clients: Clients,
+}
+
+/// The connections that have not finished their handshake, oldest first. Dropping one's sender
+/// ends it.
+#[derive(Default)]
+struct Strangers(VecDeque<(Instant, oneshot::Sender<()>)>);
+
+impl Strangers {
+    /// Makes room by turning the oldest out, so that silent connections cannot keep a node out.
+    async fn add(&mut self) -> oneshot::Receiver<()> {
+        self.0.retain(|(_, stay)| !stay.is_closed());
+        if self.0.len() >= STRANGERS
+            && let Some((since, mut stay)) = self.0.pop_front()
+        {
+            let _ = tokio::time::timeout_at(since + CROWDED_HELLO_TIMEOUT, stay.closed()).await;
+        }
+        let (stay, turned_out) = oneshot::channel();
+        self.0.push_back((Instant::now(), stay));
+        turned_out
+    }
+}
+
+pub(crate) async fn listen(host: Arc<Host>, listener: TcpListener, max_clients: usize) {
+    let places = Arc::new(Semaphore::new(max_clients + OTHER_CONNECTIONS));
+    let (readers, clients) = (Readers::default(), Clients::new(max_clients));
+    let port = Arc::new(Port { host: host.clone(), readers, clients });
+    let mut strangers = Strangers::default();
     while let Ok(place) = places.clone().acquire_owned().await {
         let (stream, from) = match listener.accept().await {
             Ok(accepted) => accepted,
@@ -39,9 +80,9 @@ pub(crate) async fn listen(host: Arc<Host>, listener: TcpListener) {
                 continue;
             }
         };
-        let (host_of_task, readers) = (host.clone(), readers.clone());
+        let (port, turned_out) = (port.clone(), strangers.add().await);
         host.tasks.spawn(tracing::info_span!("connection", %from), async move {
-            match serve(&host_of_task, stream, &readers).await {
+            match port.serve(stream, turned_out).await {
                 Ok(()) | Err(WireError::Closed) => {}
                 Err(WireError::Io(cause)) => tracing::debug!(%cause, "lost a connection"),
                 Err(cause) => tracing::warn!(%cause, "dropped a connection"),
@@ -51,20 +92,67 @@ pub(crate) async fn listen(host: Arc<Host>, listener: TcpListener) {
     }
 }
 
-async fn serve(host: &Host, stream: TcpStream, readers: &Readers) -> Result<(), WireError> {
-    let mut wire = tcp::wire(stream)?;
-    let welcome = Welcome { node: host.contact.clone(), charter: host.charter() };
-    let hello = tokio::time::timeout(HELLO_TIMEOUT, handshake::exchange(&mut wire, &welcome)).await;
-    let hello = hello.map_err(|_| WireError::Silent(HELLO_TIMEOUT))??;
-    if let Err(mismatch) = welcome.answers(&hello) {
-        // The dialler sees the same, and reports it.
-        tracing::debug!(%mismatch, "refused a connection");
-        return Ok(());
+impl Port {
+    async fn serve(
+        &self,
+        stream: TcpStream,
+        turned_out: oneshot::Receiver<()>,
+    ) -> Result<(), WireError> {
+        let host = &*self.host;
+        let greeting = async {
+            let acceptor = host.transport.credentials.as_ref().map(|it| &it.acceptor);
+            let (mut wire, proof) = tcp::accept(stream, acceptor).await?;
+            let hello = handshake::hear(&mut wire).await?;
+            let welcome = Welcome { node: host.contact.clone(), charter: host.charter() };
+            let admitted = self.admit(&hello, proof);
+            handshake::answer(&mut wire, admitted.as_ref().map(|_| &welcome)).await?;
+            Ok::<_, WireError>((wire, welcome.answers(&hello), hello, admitted?))
+        };
+        let (wire, fit, hello, client) = tokio::select! {
+            biased;
+            // Boxed, or each connection would keep the room for a handshake of TLS.
+            greeted = Box::pin(greeting) => greeted?,
+            _ = turned_out => return Err(WireError::Silent(CROWDED_HELLO_TIMEOUT)),
+            () = tokio::time::sleep(HELLO_TIMEOUT) => return Err(WireError::Silent(HELLO_TIMEOUT)),
+        };
+        if let Err(mismatch) = fit {
+            // The dialler sees the same, and reports it.
+            tracing::debug!(%mismatch, "refused a connection");
+            return Ok(());
+        }
+        match (hello, client) {
+            (_, Some((right, _place))) => session::serve(host, wire, right, &self.clients).await,
+            (Hello::Peer { from, lane, .. }, None) => {
+                serve_peer(host, wire, from, lane, &self.readers).await
+            }
+            (_, None) => Ok(()),
+        }
     }
-    match hello {
-        Hello::Probe => Ok(()),
-        Hello::Client { .. } => session::serve(host, wire).await,
-        Hello::Peer { from, lane, .. } => serve_peer(host, wire, from, lane, readers).await,
+
+    /// Gives a client its right and its place. A node needs neither.
+    fn admit(
+        &self,
+        hello: &Hello,
+        proof: Proof,
+    ) -> Result<Option<(Right, SemaphorePermit<'_>)>, Refusal> {
+        let deny = |why: &str| Err(Refusal::Denied(why.to_owned()));
+        let right = match (&self.host.transport.credentials, hello, proof) {
+            (None, Hello::Client { .. }, _) => Right::Admin,
+            (Some(_), Hello::Client { .. }, Proof::Plain) => {
+                return deny(
+                    "the node needs TLS and a token: give the cluster's ca.pem and a token",
+                );
+            }
+            (Some(credentials), Hello::Client { token, .. }, _) => {
+                let right = credentials.tokens.right_of(token.as_bytes());
+                right.map_err(|unknown| Refusal::Denied(unknown.to_string()))?
+            }
+            (None, ..) | (_, _, Proof::Node) => return Ok(None),
+            (Some(_), ..) => {
+                return deny("only a node with this cluster's credentials may connect as a node");
+            }
+        };
+        Ok(Some((right, self.clients.connection().map_err(Refusal::Full)?)))
     }
 }
 

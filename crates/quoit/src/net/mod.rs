@@ -1,12 +1,14 @@
 //! Connections between nodes, and between clients and nodes.
 //!
-//! Every connection starts with a [`handshake`] and then carries [`frame`]s.
+//! Every connection starts with a [`handshake`] and then carries [`frame`]s. In a cluster with
+//! credentials, both are inside TLS: see [`security`].
 //!
 //! | connection | dialling side | listening side |
 //! |---|---|---|
 //! | node to node | [`links`] | [`listener`] |
 //! | client to node | [`remote`], [`connection`] | [`session`] |
 
+mod clients;
 mod connection;
 mod frame;
 mod handshake;
@@ -15,14 +17,19 @@ mod listener;
 mod protocol;
 mod remote;
 mod search;
+mod security;
 mod session;
 mod tcp;
 mod transport;
 
+pub(crate) use clients::Outbox;
 pub(crate) use handshake::Charter;
-pub(crate) use listener::listen;
-pub(crate) use protocol::{CallId, LONGEST_TIMEOUT, ToClient};
+pub(crate) use listener::{MOST_CLIENTS, listen};
+pub(crate) use protocol::{CallId, LONGEST_TIMEOUT};
 pub(crate) use remote::Remote;
 pub(crate) use search::search;
+pub(crate) use security::{Credentials, Pass};
+pub use security::{NODE_NAME, Right, Tokens, Unknown, https};
+pub use tcp::begins_tls;
 pub(crate) use tcp::{bind, parse_address};
 pub(crate) use transport::{InProcess, Partition, Transport};

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use quoit_core::limits::Limit;
 use quoit_node::Reply;
 use quoit_txn::Failure;
 use serde::{Deserialize, Serialize};
@@ -9,6 +10,9 @@ use serde::{Deserialize, Serialize};
 /// The most unanswered calls on a connection. It bounds the replies that a node holds for a client
 /// that does not read, and is still enough to fill batches.
 pub(crate) const WINDOW: usize = 256;
+
+/// The longest frame from a client: the largest transaction, and room for how it is encoded.
+pub(crate) const CALL_BYTES: usize = Limit::TransactionBytes.max() + (2 << 20);
 
 /// How often a node shows a client that it is alive.
 pub(crate) const HEARTBEAT: Duration = Duration::from_millis(750);

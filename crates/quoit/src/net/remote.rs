@@ -3,13 +3,17 @@
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use quoit_core::limits::{Limit, LimitExceeded};
 use quoit_core::{Address, ClusterId};
 use quoit_node::{Call, Reply};
-use quoit_txn::{Failure, Unavailable};
+use quoit_txn::{Failure, Request, Unavailable};
 use tokio::time::Instant;
 
 use super::connection::{Connection, Lost};
+use super::frame::WireError;
 use super::handshake::{self, Hello};
+use super::security::Pass;
+use super::tcp::parse_address;
 use crate::{Error, ErrorKind, Result, lock};
 
 /// The wait after every address has failed. It is short because a restart is the usual cause.
@@ -20,7 +24,7 @@ pub(crate) struct Remote {
     /// One caller dials while the others wait.
     dialler: tokio::sync::Mutex<Dialler>,
     /// Why the last dial failed.
-    trouble: Mutex<Option<String>>,
+    trouble: Mutex<Option<Failure>>,
     has_choice: bool,
 }
 
@@ -29,17 +33,20 @@ struct Dialler {
     addresses: Vec<Address>,
     /// That of the first node reached. A node of any other cluster is passed over.
     cluster: Option<ClusterId>,
+    pass: Option<Pass>,
 }
 
 impl Dialler {
     /// Tries each address once.
-    async fn dial(&mut self) -> Result<Arc<Connection>, String> {
-        let mut causes = Vec::new();
+    async fn dial(&mut self) -> Result<Arc<Connection>, Failure> {
+        let (mut causes, mut is_denied) = (Vec::new(), false);
+        let tls = self.pass.as_ref().map(|pass| &pass.connector);
         for _ in 0..self.addresses.len() {
             let address = self.addresses[0].clone();
             self.addresses.rotate_left(1);
-            let hello = Hello::Client { cluster: self.cluster };
-            let cause = match handshake::dial(&address, &hello).await {
+            let token = self.pass.as_ref().map(|pass| pass.token.clone()).unwrap_or_default();
+            let hello = Hello::Client { cluster: self.cluster, token };
+            let cause = match handshake::dial(&address, tls, &hello).await {
                 Ok((wire, welcome)) => match welcome.answers(&hello) {
                     Ok(charter) => {
                         self.cluster = Some(charter.cluster);
@@ -47,22 +54,34 @@ impl Dialler {
                     }
                     Err(mismatch) => mismatch.to_string(),
                 },
-                Err(cause) => cause.to_string(),
+                Err(cause) => {
+                    is_denied |= matches!(cause, WireError::Denied(_));
+                    cause.to_string()
+                }
             };
             causes.push(format!("{address}: {cause}"));
         }
-        Err(format!("cannot connect to {}", causes.join("; nor to ")))
+        let why = format!("cannot connect to {}", causes.join("; nor to "));
+        Err(if is_denied { Failure::Denied(why) } else { Failure::Unreachable(why) })
     }
 }
 
 impl Remote {
-    pub(crate) async fn connect(addresses: Vec<Address>) -> Result<Self> {
+    pub(crate) async fn connect(
+        addresses: impl IntoIterator<Item = impl AsRef<str>>,
+        pass: Option<Pass>,
+    ) -> Result<Self> {
+        let addresses = addresses.into_iter().map(|address| parse_address(address.as_ref()));
+        let addresses = addresses.collect::<Result<Vec<_>>>()?;
         if addresses.is_empty() {
             return Err(Error::new(ErrorKind::Config, "a client needs the address of a node"));
         }
         let has_choice = addresses.len() > 1;
-        let mut dialler = Dialler { addresses, cluster: None };
-        let first = dialler.dial().await.map_err(|why| Error::new(ErrorKind::Unavailable, why))?;
+        let mut dialler = Dialler { addresses, cluster: None, pass };
+        let first = dialler.dial().await.map_err(|failure| match failure {
+            Failure::Unreachable(why) => Error::new(ErrorKind::Unavailable, why),
+            failure => Error::of(failure),
+        })?;
         Ok(Self {
             current: Mutex::new(Some(first)),
             dialler: dialler.into(),
@@ -73,6 +92,12 @@ impl Remote {
 
     /// Sends `call` again only when that cannot make it happen twice.
     pub(crate) async fn call(&self, call: &Call, timeout: Duration) -> Result<Reply, Failure> {
+        // The node would hang up on a list that is far too long, and other calls would suffer.
+        if let Call::Txn(request @ Request::Commit { checks, ops, .. }) = call
+            && checks.len() + ops.len() > Limit::TransactionKeys.max()
+        {
+            request.validate()?;
+        }
         let mut now = Instant::now();
         let deadline = now + timeout;
         let mut connection = self.open_connection();
@@ -90,7 +115,10 @@ impl Remote {
                     }
                     return Ok(reply);
                 }
-                Err(Lost::TooLong(cause)) => return Err(Failure::Invalid(cause)),
+                Err(Lost::TooLong(bytes)) => return Err(limit_passed(call, bytes)),
+                Err(Lost::Unsent(failure @ (Failure::Denied(_) | Failure::Invalid(_)))) => {
+                    return Err(failure);
+                }
                 Err(Lost::Unanswered(cause)) if !call.is_repeatable() => {
                     tracing::warn!(%cause, "the outcome of a write is unknown");
                     return Err(Failure::Unknown);
@@ -108,7 +136,7 @@ impl Remote {
     }
 
     fn unreachable(&self) -> Failure {
-        Failure::Unreachable(lock(&self.trouble).clone().unwrap_or("no node answered".into()))
+        lock(&self.trouble).clone().unwrap_or(Failure::Unreachable("no node answered".into()))
     }
 
     fn open_connection(&self) -> Option<Arc<Connection>> {
@@ -137,6 +165,18 @@ impl Remote {
             tokio::time::sleep(REDIAL_PAUSE).await;
         }
     }
+}
+
+/// What the node would say of a `call` of so many `bytes`, if it took one.
+fn limit_passed(call: &Call, bytes: usize) -> Failure {
+    let named = match call {
+        Call::Txn(request) => request.validate().err(),
+        Call::Topics(quoit_pubsub::Request::Publish { message, .. }) => {
+            message.validate().err().map(Failure::from)
+        }
+        _ => None,
+    };
+    named.unwrap_or(LimitExceeded { limit: Limit::TransactionBytes, actual: bytes }.into())
 }
 
 /// Whether the node that gave `reply` may be on the wrong side of a partition.

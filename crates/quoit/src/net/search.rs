@@ -25,9 +25,12 @@ pub(crate) async fn search(
 ) -> (Charter, Vec<Contact>) {
     let (mut pause, mut next_complaint) = (FIRST_PAUSE, Instant::now());
     loop {
-        let probe = |address: Address| async move {
-            let answer = handshake::dial(&address, &Hello::Probe).await;
-            (address, answer.map(|(_, welcome)| welcome))
+        let probe = |address: Address| {
+            let tls = host.transport.connector().cloned();
+            async move {
+                let answer = handshake::dial(&address, tls.as_ref(), &Hello::Probe).await;
+                (address, answer.map(|(_, welcome)| welcome))
+            }
         };
         let probes: JoinSet<_> = addresses.iter().cloned().map(probe).collect();
         let (mut charter, mut found, mut causes) = (None, Vec::new(), Vec::new());

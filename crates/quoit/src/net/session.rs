@@ -4,15 +4,16 @@ use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
-use quoit_core::limits::FRAME_BYTES;
 use quoit_node::{Call, MonitorCall};
 use quoit_txn::Failure;
 use tokio::sync::Semaphore;
 use tokio::time::MissedTickBehavior;
 
+use super::clients::{Clients, Outbox};
 use super::frame::{self, FrameReader, FrameWriter, KEPT_BUFFER_BYTES, Wire, WireError};
-use super::protocol::{CallId, HEARTBEAT, LONGEST_TIMEOUT, ToClient, ToNode, WINDOW};
-use crate::host::{Caller, Host, Input, Mailbox, Phase, Sorter};
+use super::protocol::{CALL_BYTES, CallId, HEARTBEAT, LONGEST_TIMEOUT, ToClient, ToNode, WINDOW};
+use super::security::Right;
+use crate::host::{Caller, Host, Input, Phase, Sorter};
 
 /// How long a client gets to read its goodbye. Closing a socket that has unread bytes resets it,
 /// and the reset can overtake the goodbye.
@@ -20,7 +21,9 @@ const LINGER: Duration = Duration::from_secs(1);
 
 struct Session<'a> {
     host: &'a Host,
-    outbox: Arc<Mailbox<ToClient>>,
+    right: Right,
+    clients: &'a Clients,
+    outbox: Arc<Outbox>,
     /// A call has a place from when it is read until its reply is written. That bounds `outbox`.
     window: Semaphore,
 }
@@ -32,16 +35,21 @@ struct Intake {
     last: CallId,
 }
 
-pub(super) async fn serve(host: &Host, Wire { reader, writer }: Wire) -> Result<(), WireError> {
+pub(super) async fn serve(
+    host: &Host,
+    Wire { reader, writer }: Wire,
+    right: Right,
+    clients: &Clients,
+) -> Result<(), WireError> {
     let _counted = host.sessions.subscribe();
-    let outbox = Arc::new(Mailbox::new(WINDOW));
-    let session = Session { host, outbox, window: Semaphore::new(WINDOW) };
+    let outbox = Arc::new(clients.outbox());
+    let session = Session { host, right, clients, outbox, window: Semaphore::new(WINDOW) };
     let end = tokio::select! {
         biased;
         end = session.read_to_end(reader) => end,
         Err(cause) = session.write(writer) => Err(cause),
     };
-    session.outbox.close();
+    session.outbox.messages.close();
     end
 }
 
@@ -56,11 +64,16 @@ impl Session<'_> {
         intake.sorter.push(&self.host.inboxes);
         let reason = match &end {
             Ok(()) => "the node is shutting down".to_owned(),
+            Err(WireError::TooLong { length, .. }) => {
+                format!(
+                    "the node got a call of {length} bytes; the limit for a transaction is 8 MiB"
+                )
+            }
             Err(cause) if cause.is_damage() => format!("the node got {cause}"),
             Err(_) => return end,
         };
         let _all_answered = self.window.acquire_many(WINDOW as u32).await;
-        let _ = self.outbox.push(ToClient::Goodbye { reason, last_started: intake.last });
+        self.outbox.push(ToClient::Goodbye { reason, last_started: intake.last });
         let _ = tokio::time::timeout(LINGER, reader.discard_to_end()).await;
         end
     }
@@ -70,13 +83,21 @@ impl Session<'_> {
         reader: &mut FrameReader,
         intake: &mut Intake,
     ) -> Result<Infallible, WireError> {
+        // A large call holds this until it has a place in the node.
+        let mut memory = None;
         loop {
-            while let Some((message, bytes)) = reader.buffered(FRAME_BYTES)? {
+            while let Some((message, bytes)) = reader.buffered(CALL_BYTES)? {
                 let ToNode::Call { id, timeout, call } = message;
+                let bytes = bytes + self.outbox.hidden_bytes(&call);
                 self.start(id, call, timeout.min(LONGEST_TIMEOUT), bytes, intake).await;
             }
             intake.sorter.push(&self.host.inboxes);
-            reader.fill().await?;
+            drop(memory.take());
+            if reader.is_empty() {
+                reader.fill().await?;
+            } else {
+                memory = self.clients.rest_of_call(reader).await?;
+            }
         }
     }
 
@@ -99,17 +120,23 @@ impl Session<'_> {
         };
         in_window.into_iter().for_each(|place| place.forget());
         intake.last = id;
-        match admitted {
-            Ok(_) if matches!(call, Call::Monitor(MonitorCall::HandOver)) => {
-                let failure = Failure::Invalid("only a node's own process may stop it".into());
-                drop(self.outbox.push(ToClient::Refused { id, failure }));
-            }
+        match self.permit(&call).and(admitted) {
             Ok(place) => {
                 let place = (!call.is_idle()).then_some(place);
                 let reply_to = Caller::remote(self.outbox.clone(), id, place);
                 intake.sorter.add(Input::Call { reply_to, call, timeout }, 0);
             }
-            Err(failure) => drop(self.outbox.push(ToClient::Refused { id, failure })),
+            Err(failure) => self.outbox.push(ToClient::Refused { id, failure }),
+        }
+    }
+
+    fn permit(&self, call: &Call) -> Result<(), Failure> {
+        match call {
+            Call::Monitor(MonitorCall::HandOver) => {
+                Err(Failure::Invalid("only a node's own process may stop it".into()))
+            }
+            _ if self.right == Right::Admin => Ok(()),
+            _ => self.right.allows(Right::needed_for(call)).map_err(Failure::Denied),
         }
     }
 
@@ -120,11 +147,11 @@ impl Session<'_> {
         loop {
             tokio::select! {
                 biased;
-                () = self.outbox.filled() => self.outbox.take(&mut messages),
-                _ = heartbeat.tick() => messages.push(ToClient::Heartbeat),
+                () = self.outbox.messages.filled() => self.outbox.messages.take(&mut messages),
+                _ = heartbeat.tick() => messages.push((ToClient::Heartbeat, None)),
             }
-            let answers = messages.iter().filter(|message| message.ends_a_call()).count();
-            for message in messages.drain(..) {
+            let answers = messages.iter().filter(|(message, _)| message.ends_a_call()).count();
+            for (message, _memory) in messages.drain(..) {
                 frame::encode(&message, &mut writer.buffer)?;
                 if writer.buffer.len() >= KEPT_BUFFER_BYTES {
                     writer.flush().await?;

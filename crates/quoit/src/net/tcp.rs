@@ -1,4 +1,4 @@
-//! The only place that knows that connections are TCP.
+//! The only place that knows that connections are TCP, with or without TLS.
 
 use std::io;
 use std::net::SocketAddr;
@@ -6,9 +6,12 @@ use std::time::Duration;
 
 use quoit_core::Address;
 use socket2::{SockRef, TcpKeepalive};
+use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream};
+use tokio_rustls::{TlsAcceptor, TlsConnector};
 
 use super::frame::Wire;
+use super::security::tls;
 use crate::{Error, ErrorKind, Result};
 
 /// The longest DNS name, a colon and a port.
@@ -16,6 +19,19 @@ const ADDRESS_BYTES: usize = 253 + 6;
 
 /// After this much silence the kernel checks that the other host is still there.
 const KEEPALIVE: Duration = Duration::from_secs(30);
+
+/// The first byte of a TLS handshake.
+const TLS_HANDSHAKE: u8 = 22;
+
+/// What a dialler has proved by the way it connected.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Proof {
+    /// It uses no TLS.
+    Plain,
+    /// It uses TLS, and has no certificate of a node.
+    Encrypted,
+    Node,
+}
 
 /// Accepts `host:port`. The name is resolved at each dial, since it may come to mean another host.
 pub(crate) fn parse_address(text: &str) -> Result<Address> {
@@ -54,11 +70,50 @@ pub(crate) async fn bind(address: &Address) -> Result<(TcpListener, SocketAddr)>
     )
 }
 
-pub(crate) async fn connect(address: &Address) -> io::Result<Wire> {
-    wire(TcpStream::connect(address.as_str()).await?)
+pub(crate) async fn connect(address: &Address, tls: Option<&TlsConnector>) -> io::Result<Wire> {
+    let stream = tuned(TcpStream::connect(address.as_str()).await?)?;
+    match tls {
+        Some(connector) => Ok(encrypted(connector.connect(tls::node_name(), stream).await?)),
+        None => Ok(plain(stream)),
+    }
 }
 
-pub(crate) fn wire(stream: TcpStream) -> io::Result<Wire> {
+/// A dialler without TLS gets a plain wire even from a node with `tls`, to be told why it is refused.
+pub(crate) async fn accept(
+    stream: TcpStream,
+    tls: Option<&TlsAcceptor>,
+) -> io::Result<(Wire, Proof)> {
+    let stream = tuned(stream)?;
+    match tls {
+        Some(acceptor) if begins_tls(&stream).await? => {
+            let stream = acceptor.accept(stream).await?;
+            let is_node = tls::is_node(stream.get_ref().1.peer_certificates());
+            Ok((encrypted(stream), if is_node { Proof::Node } else { Proof::Encrypted }))
+        }
+        _ => Ok((plain(stream), Proof::Plain)),
+    }
+}
+
+/// Waits for the dialler's first byte, and tells whether it is that of TLS. The byte stays unread.
+pub async fn begins_tls(stream: &TcpStream) -> io::Result<bool> {
+    let mut first = [0];
+    match stream.peek(&mut first).await? {
+        0 => Err(io::ErrorKind::UnexpectedEof.into()),
+        _ => Ok(first == [TLS_HANDSHAKE]),
+    }
+}
+
+fn plain(stream: TcpStream) -> Wire {
+    let (read, write) = stream.into_split();
+    Wire::new(read, write)
+}
+
+fn encrypted(stream: impl AsyncRead + AsyncWrite + Send + 'static) -> Wire {
+    let (read, write) = tokio::io::split(stream);
+    Wire::new(read, write)
+}
+
+fn tuned(stream: TcpStream) -> io::Result<TcpStream> {
     // Writes are batched already.
     stream.set_nodelay(true)?;
     let socket = SockRef::from(&stream);
@@ -66,8 +121,7 @@ pub(crate) fn wire(stream: TcpStream) -> io::Result<Wire> {
     // Without this, a connection that was cut for minutes resends only minutes after the heal.
     #[cfg(target_os = "linux")]
     socket.set_tcp_user_timeout(Some(super::frame::STALL))?;
-    let (read, write) = stream.into_split();
-    Ok(Wire::new(read, write))
+    Ok(stream)
 }
 
 #[cfg(test)]

@@ -5,14 +5,18 @@ use std::sync::{Arc, Mutex, RwLock};
 
 use quoit_core::{Address, Contact, NodeId};
 use quoit_node::PeerMessage;
+use tokio_rustls::TlsConnector;
 
 use super::links::Links;
+use super::security::Credentials;
 use crate::host::{Host, Inboxes, Input, Sorter};
 use crate::lock;
 
 #[derive(Default)]
 pub(crate) struct Transport {
     pub(super) links: Links,
+    /// Without them, whoever can connect may do anything.
+    pub(super) credentials: Option<Credentials>,
     /// Nodes in this process. They get messages as they are, with no encoding and no socket.
     neighbours: Option<Arc<InProcess>>,
     /// Only the nodes of a local cluster have one.
@@ -46,8 +50,12 @@ impl Partition {
 }
 
 impl Transport {
-    pub(crate) fn tcp(partition: Option<Arc<Partition>>) -> Self {
-        Self { partition, ..Self::default() }
+    pub(crate) fn tcp(credentials: Option<Credentials>, partition: Option<Arc<Partition>>) -> Self {
+        Self { credentials, partition, ..Self::default() }
+    }
+
+    pub(super) fn connector(&self) -> Option<&TlsConnector> {
+        self.credentials.as_ref().map(|credentials| &credentials.connector)
     }
 
     pub(crate) fn in_process(neighbours: Arc<InProcess>) -> Self {

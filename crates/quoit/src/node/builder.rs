@@ -11,11 +11,12 @@ use quoit_node::{Config, Origin};
 use tracing::Instrument;
 
 use crate::host::{End, Engine, Host, Input, Phase, Plan, Storage, random};
-use crate::net::{self, Charter, InProcess, Partition, Transport};
+use crate::net::{self, Charter, Credentials, InProcess, MOST_CLIENTS, Partition, Transport};
 use crate::{Error, ErrorKind, Node, Result};
 
 const DEFAULT_LISTEN: &str = "127.0.0.1:7400";
 const DEFAULT_REPLICAS: u8 = 3;
+const DEFAULT_MAX_CLIENTS: usize = 4096;
 
 /// A zone's name travels with every piece of gossip about the node.
 const ZONE_BYTES: usize = 64;
@@ -32,6 +33,9 @@ pub struct Builder {
     listen: Option<String>,
     advertise: Option<String>,
     join: Vec<String>,
+    credentials: Option<PathBuf>,
+    is_insecure: bool,
+    max_clients: usize,
     replicas: Option<u8>,
     zone: String,
     config: Config,
@@ -49,6 +53,9 @@ impl Builder {
             listen: None,
             advertise: None,
             join: Vec::new(),
+            credentials: None,
+            is_insecure: false,
+            max_clients: DEFAULT_MAX_CLIENTS,
             replicas: None,
             zone: String::new(),
             config: Config::default(),
@@ -69,6 +76,9 @@ impl Builder {
 
     /// Where to listen for nodes and clients, as `host:port`. The default is `127.0.0.1:7400`.
     /// Port 0 picks a free one, which [`Node::address`] tells.
+    ///
+    /// An address outside loopback needs [`credentials`](Self::credentials), or else
+    /// [`insecure`](Self::insecure).
     pub fn listen(self, address: impl Into<String>) -> Self {
         Self { listen: Some(address.into()), ..self }
     }
@@ -85,6 +95,27 @@ impl Builder {
     pub fn join(mut self, addresses: impl IntoIterator<Item = impl Into<String>>) -> Self {
         self.join.extend(addresses.into_iter().map(Into::into));
         self
+    }
+
+    /// Makes the node use TLS, and let in only nodes with the cluster's certificate and clients
+    /// with one of its tokens. Clients from [`Node::client`] need no token.
+    ///
+    /// `dir` is the folder `node` that the command `quoit credentials` makes. Its files `ca.pem`,
+    /// `node.pem`, `node.key` and `tokens` are read once, at the start.
+    pub fn credentials(self, dir: impl Into<PathBuf>) -> Self {
+        Self { credentials: Some(dir.into()), ..self }
+    }
+
+    /// Lets the node listen outside loopback without [`credentials`](Self::credentials). Whoever
+    /// reaches the port can then read and change everything.
+    pub fn insecure(self) -> Self {
+        Self { is_insecure: true, ..self }
+    }
+
+    /// How many remote clients may be connected at once. The default is 4,096. Other nodes do not
+    /// count.
+    pub fn max_clients(self, max_clients: usize) -> Self {
+        Self { max_clients, ..self }
     }
 
     /// How many nodes keep each key, from 1 to 7. The default is 3. The founder's value holds for
@@ -168,13 +199,24 @@ impl Builder {
         let listen = net::parse_address(self.listen.as_deref().unwrap_or(DEFAULT_LISTEN))?;
         let join = self.join.iter().map(|address| net::parse_address(address));
         let join = join.collect::<Result<Vec<_>>>()?;
+        let credentials = self.credentials.as_deref().map(Credentials::load).transpose()?;
         // The port comes first: a start that fails on it must not have made a data folder.
         let (listener, bound) = net::bind(&listen).await?;
+        let is_open = credentials.is_none() && !bound.ip().to_canonical().is_loopback();
+        if is_open && !self.is_insecure {
+            return Err(bad(format!(
+                "{listen} is outside loopback, so the node needs `credentials` (the command `quoit \
+                 credentials` makes them), or `insecure` to let anyone in"
+            )));
+        } else if is_open {
+            tracing::warn!("insecure: whoever reaches {bound} can read and change everything");
+        }
         let address = self.address(&listen, bound)?;
         let storage = Storage::open(engine).await?;
-        let node = new_node(&storage, address, Transport::tcp(self.partition.clone()))?;
+        let node =
+            new_node(&storage, address, Transport::tcp(credentials, self.partition.clone()))?;
         let host = node.host.clone();
-        host.tasks.spawn(host.span.clone(), net::listen(host.clone(), listener));
+        host.tasks.spawn(host.span.clone(), net::listen(host.clone(), listener, self.max_clients));
         node.host.tasks.spawn(host.span.clone(), async move {
             if let Err(error) = self.enter_cluster(&host, storage, &join).await {
                 host.life.halt(End::Failed(error));
@@ -186,6 +228,13 @@ impl Builder {
     fn check(&self) -> Result<Engine> {
         if let Some(replicas) = self.replicas.filter(|count| !(1..=MAX_REPLICAS).contains(count)) {
             return Err(bad(format!("replicas is {replicas}; it must be 1 to {MAX_REPLICAS}")));
+        }
+        if self.credentials.is_some() && self.is_insecure {
+            return Err(bad("give either `credentials` or `insecure`, not both"));
+        }
+        if !(1..=MOST_CLIENTS).contains(&self.max_clients) {
+            let count = self.max_clients;
+            return Err(bad(format!("max-clients is {count}; it must be 1 to {MOST_CLIENTS}")));
         }
         if self.zone.len() > ZONE_BYTES {
             let bytes = self.zone.len();
