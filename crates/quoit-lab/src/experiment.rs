@@ -6,6 +6,8 @@ use std::ops::RangeInclusive;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 use std::thread;
 
+use quoit_sim::Violation;
+
 use crate::report::{File, ReportError, Table};
 
 /// Each thread holds a whole network, so this bounds the memory on a machine with many cores.
@@ -25,6 +27,14 @@ pub enum Error {
         least: String,
         /// The most allowed.
         most: String,
+    },
+    /// A check of the simulator failed.
+    #[error("a check failed with seed {seed}: {violation}")]
+    Broken {
+        /// The run's.
+        seed: u64,
+        /// What the check found.
+        violation: Violation,
     },
     /// The results could not be rendered.
     #[error(transparent)]
@@ -51,6 +61,8 @@ pub struct Outcome {
     pub files: Vec<File>,
     /// The main results, short enough for a terminal.
     pub digest: Table,
+    /// What went wrong, if the results show a fault of the store.
+    pub failure: Option<String>,
 }
 
 /// Called with the work done and the work in all, from any thread.

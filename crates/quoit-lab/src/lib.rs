@@ -9,6 +9,7 @@ pub mod churn;
 pub mod comparison;
 mod experiment;
 pub mod overlay;
+pub mod partition;
 pub mod report;
 
 pub use experiment::{Error, Outcome, Progress, within};

@@ -2,6 +2,7 @@
 
 mod churn;
 mod overlays;
+mod partition_heal;
 
 use std::ops::RangeInclusive;
 use std::path::PathBuf;
@@ -17,6 +18,8 @@ use crate::progress::Bar;
 
 #[derive(Subcommand)]
 pub(crate) enum Experiment {
+    /// Cut a cluster in two and heal it while clients write, as in the Scalaris paper
+    PartitionHeal(partition_heal::PartitionHeal),
     /// Look up keys in Chord and in Quoit's overlay while nodes crash, leave and join
     Churn(churn::Churn),
     /// Measure nine overlays over a sweep of sizes
@@ -26,6 +29,7 @@ pub(crate) enum Experiment {
 impl Experiment {
     pub(crate) fn run(self) -> Outcome {
         match self {
+            Self::PartitionHeal(command) => command.run(),
             Self::Churn(command) => command.run(),
             Self::Overlays(command) => command.run(),
         }
@@ -62,7 +66,8 @@ impl Common {
         match summary.filter(|_| self.json) {
             Some(summary) => output::line(summary.contents.trim_end()),
             None => output::line(outcome.digest.to_string().trim_end()),
-        }
+        }?;
+        outcome.failure.map_or(Ok(()), |failure| Err(Exit::failed(failure)))
     }
 }
 
@@ -78,7 +83,7 @@ impl From<quoit_lab::Error> for Exit {
     fn from(error: quoit_lab::Error) -> Self {
         match error {
             quoit_lab::Error::OutOfRange { .. } => Self::usage(error),
-            quoit_lab::Error::Report(_) => Self::failed(error),
+            quoit_lab::Error::Report(_) | quoit_lab::Error::Broken { .. } => Self::failed(error),
         }
     }
 }

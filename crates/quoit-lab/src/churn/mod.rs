@@ -64,5 +64,5 @@ pub fn run(settings: &Settings, progress: Progress) -> Result<Outcome, Error> {
     });
     let summary = Summary { seed: settings.seed, timers: settings.timers, runs };
     let files = page::report(settings, &summary.runs).finish(&summary)?;
-    Ok(Outcome { files, digest: page::digest(&summary.runs) })
+    Ok(Outcome { files, digest: page::digest(&summary.runs), failure: None })
 }

@@ -71,5 +71,6 @@ pub fn run(settings: Settings, progress: Progress) -> Result<Outcome, Error> {
     Ok(Outcome {
         files: page::report(&summary).finish(&summary)?,
         digest: columns::digest(overlays),
+        failure: None,
     })
 }

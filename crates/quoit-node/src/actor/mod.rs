@@ -54,6 +54,11 @@ impl<H> NodeActor<H> {
         if let Kind::Overlay(actor) = &self.0 { Some(&actor.overlay) } else { None }
     }
 
+    /// The overlay, for a simulator to put in a state that no start leads to.
+    pub fn overlay_mut(&mut self) -> Option<&mut Overlay> {
+        if let Kind::Overlay(actor) = &mut self.0 { Some(&mut actor.overlay) } else { None }
+    }
+
     /// The replicas and the store, if this is their actor.
     pub fn ranges(&self) -> Option<&Ranges<Participant>> {
         if let Kind::Ranges(actor) = &self.0 { Some(&actor.ranges) } else { None }

@@ -5,6 +5,7 @@ use std::time::Duration;
 use quoit_core::Time;
 use quoit_core::storage::StorageFault;
 use quoit_node::Role;
+use quoit_overlay::Overlay;
 
 use super::{State, World};
 
@@ -42,6 +43,20 @@ impl World {
             let is_on_time = is_running && process.clock.is_true();
             process.on_time_since = if is_on_time { now } else { Time::NEVER };
             Role::ALL.into_iter().for_each(|role| self.summon(run, role));
+        }
+    }
+
+    /// Has a node that was just added take `view` for its neighbours, and know nobody else.
+    pub fn set_view(&mut self, node: usize, view: &[usize]) {
+        let view =
+            view.iter().filter_map(|&other| Some(self.overlay(other)?.me().clone())).collect();
+        let (now, random) = (self.now(), self.fork_random());
+        let config = self.settings.config.overlay.clone();
+        if let Some(process) = &mut self.nodes[node].process
+            && let Some(overlay) = process.actors[Role::Overlay as usize].actor.overlay_mut()
+        {
+            let (now, me) = (process.clock.read(now), overlay.me().clone());
+            *overlay = Overlay::with_view(now, me, view, config, random);
         }
     }
 

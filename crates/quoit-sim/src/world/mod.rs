@@ -40,6 +40,7 @@ use std::time::Duration;
 use quoit_core::{ClusterId, Contact, NodeId, Random, Time};
 use quoit_node::{PeerMessage, Role};
 use rand::{RngExt, SeedableRng};
+use tracing::level_filters::LevelFilter;
 
 use self::client::Order;
 pub use self::client::{Caller, Client, TIMEOUT};
@@ -253,6 +254,10 @@ impl World {
 
     /// Puts the time and the node in front of every log line.
     pub(crate) fn span(&self, node: Option<usize>) -> tracing::span::EnteredSpan {
+        // Formatting this at every turn takes longer than most turns do.
+        if LevelFilter::current() < LevelFilter::INFO {
+            return tracing::Span::none().entered();
+        }
         let at = self.now().since(Time::ZERO);
         tracing::error_span!(parent: None, "sim", at = format_args!("{:.6}", at.as_secs_f64()), node).entered()
     }
