@@ -12,6 +12,9 @@ use super::run::Run;
 use super::script::REPLICAS;
 use super::writes::{Clients, RANGE_BYTES, Writes};
 
+/// A leader is replaced after this many, so ranges get the paper's failure timeout too.
+const MISSED_HEARTBEATS: u32 = 6;
+
 pub(super) struct Store {
     world: World,
     clients: Clients,
@@ -21,6 +24,7 @@ impl Store {
     pub(super) fn new(seed: u64, overlay: quoit_overlay::Config, settings: &Settings) -> Self {
         let links = settings.links();
         let mut common = world::Settings { replicas: REPLICAS, links, ..Default::default() };
+        common.config.ranges.tick = overlay.failure_timeout / MISSED_HEARTBEATS;
         common.config.overlay = overlay;
         common.config.ranges.range_max_bytes = RANGE_BYTES;
         common.config.ranges.balances = settings.balance;
