@@ -17,6 +17,7 @@ mod cyclon;
 mod dead_node_cache;
 mod failure_detector;
 mod fingers;
+mod last_owners;
 mod lookup;
 mod message;
 mod order;

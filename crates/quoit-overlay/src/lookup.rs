@@ -100,6 +100,8 @@ pub(crate) struct Lookup {
     /// `None` for [`Goal::Place`], which is the overlay's own business.
     pub(crate) id: Option<LookupId>,
     pub(crate) goal: Goal,
+    /// Whether its owner is worth remembering.
+    pub(crate) recurs: bool,
     pub(crate) effort: LookupEffort,
     asker: Record,
     /// Closest last.
@@ -118,6 +120,7 @@ impl Lookup {
         Self {
             id,
             goal,
+            recurs: false,
             effort: LookupEffort::default(),
             asker,
             hops,

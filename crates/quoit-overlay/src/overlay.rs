@@ -19,6 +19,7 @@ use crate::cyclon::Cyclon;
 use crate::dead_node_cache::DeadNodeCache;
 use crate::failure_detector::{FailureDetector, Reason};
 use crate::fingers::Fingers;
+use crate::last_owners::LastOwners;
 use crate::lookup::{LookupEffort, LookupId, Lookups, Serial};
 use crate::message::{Body, Message};
 use crate::order::Record;
@@ -37,6 +38,13 @@ pub enum Input {
     },
     /// Find the owner of `target`. Exactly one [`Output::Found`] follows, within 10 s.
     Lookup {
+        /// Comes back with the answer.
+        id: LookupId,
+        /// The position whose owner is wanted.
+        target: Position,
+    },
+    /// The same, for a position that is asked about again and again. Its last owner is asked first.
+    Recheck {
         /// Comes back with the answer.
         id: LookupId,
         /// The position whose owner is wanted.
@@ -106,6 +114,7 @@ pub struct Overlay {
     detector: FailureDetector,
     dead_nodes: DeadNodeCache,
     lookups: Lookups,
+    last_owners: LastOwners,
     seeds: Seeds,
     watch: Watch,
     repair: Repair,
@@ -143,6 +152,7 @@ impl Overlay {
             lookups: Lookups::new(Serial(random.random())),
             watch: Watch::new(if seeds.is_empty() { now } else { now + config.failure_timeout }),
             repair: Repair::default(),
+            last_owners: LastOwners::default(),
             seeds,
             placing: Vec::new(),
             joining: None,
@@ -295,7 +305,7 @@ impl Actor for Overlay {
 
     fn handle(&mut self, now: Time, input: Input, out: &mut Vec<Output>) {
         if self.left {
-            if let Input::Lookup { id, .. } = input {
+            if let Input::Lookup { id, .. } | Input::Recheck { id, .. } = input {
                 out.push(Output::Found { id, owner: None });
             }
             return;
@@ -308,7 +318,8 @@ impl Actor for Overlay {
             Input::Message { from, .. } => {
                 tracing::debug!(from = %from.id, "dropped a message in another node's name");
             }
-            Input::Lookup { id, target } => self.start_lookup(now, id, target, out),
+            Input::Lookup { id, target } => self.start_lookup(now, id, target, false, out),
+            Input::Recheck { id, target } => self.start_lookup(now, id, target, true, out),
             Input::MoveTo(position) => self.move_to(now, position, out),
             Input::Introduce(peer) => self.introduce(now, Record::from(peer), out),
             Input::Leave => self.leave(out),

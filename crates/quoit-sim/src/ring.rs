@@ -198,9 +198,23 @@ impl Ring {
 
     /// Starts a lookup, unless `origin` is down. [`Ring::take_results`] has the outcome.
     pub fn lookup(&mut self, origin: usize, target: Position) -> Option<LookupId> {
+        self.ask(origin, target, |id, target| Input::Lookup { id, target })
+    }
+
+    /// The same, but `origin` first asks the owner that it found last time.
+    pub fn recheck(&mut self, origin: usize, target: Position) -> Option<LookupId> {
+        self.ask(origin, target, |id, target| Input::Recheck { id, target })
+    }
+
+    fn ask(
+        &mut self,
+        origin: usize,
+        target: Position,
+        input: fn(LookupId, Position) -> Input,
+    ) -> Option<LookupId> {
         self.is_live(origin).then(|| {
             let id = self.referee.start(self.now(), origin, target.clone());
-            self.drive(origin, Some(Input::Lookup { id, target }));
+            self.drive(origin, Some(input(id, target)));
             id
         })
     }

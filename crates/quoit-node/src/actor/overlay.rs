@@ -37,8 +37,14 @@ impl OverlayActor {
             Input::Local(Local::Lookup { seeker, target }) => {
                 self.last_lookup += 1;
                 let id = LookupId(self.last_lookup);
+                // The monitor shows a lookup's path, so it takes no short cut.
+                let is_shown = matches!(seeker, Seeker::Monitor(_));
                 self.seekers.insert(id, (seeker, target.clone()));
-                ring::Input::Lookup { id, target }
+                if is_shown {
+                    ring::Input::Lookup { id, target }
+                } else {
+                    ring::Input::Recheck { id, target }
+                }
             }
             Input::Local(Local::MoveTo(position)) => ring::Input::MoveTo(position),
             Input::Local(Local::LeaveRing) => {

@@ -22,14 +22,17 @@ impl Overlay {
         now: Time,
         id: LookupId,
         target: Position,
+        recurs: bool,
         out: &mut Vec<Output>,
     ) {
         if self.lookups.is_full() {
             return out.push(Output::Found { id, owner: None });
         }
         let me = self.view.me();
+        let last_owner = self.last_owners.get(&target).filter(|_| recurs);
         let mut lookup = Lookup::new(now, Some(id), Goal::Owner(target), me.clone());
-        lookup.learn(me);
+        lookup.recurs = recurs;
+        [me].into_iter().chain(last_owner).for_each(|peer| lookup.learn(peer));
         let serial = self.lookups.next_serial();
         self.advance(now, serial, lookup, out);
     }
@@ -153,6 +156,9 @@ impl Overlay {
     ) {
         for suspect in lookup.suspects() {
             self.check(now, suspect, Reason::Doubt);
+        }
+        if let (true, Goal::Owner(target)) = (lookup.recurs, &lookup.goal) {
+            self.last_owners.set(target, owner);
         }
         if let Some(id) = lookup.id {
             self.lookups.effort.contacted += lookup.effort.contacted;

@@ -119,3 +119,28 @@ fn a_lone_survivor_owns_everything() {
         assert!(world.look_up_anything(20).iter().all(|result| result.correct));
     }
 }
+
+#[test]
+fn a_recheck_takes_one_request_and_still_follows_every_change() {
+    let mut world = World::settled(1, 100, Config::default(), Links::default());
+    let order = world.ring.live();
+    let (origin, owner) = (order[0], order[63]);
+    let target = world.ring.peer(owner).position.clone();
+    let recheck = |ring: &mut Ring| {
+        ring.run_for(secs(10));
+        ring.recheck(origin, target.clone());
+        ring.run_for(secs(10));
+        let found = ring.take_results().remove(0).owner.unwrap();
+        (Ring::index_of(found.peer.id()), found.path.len())
+    };
+    assert!(matches!(recheck(&mut world.ring), (found, 2..) if found == owner));
+    assert_eq!(recheck(&mut world.ring), (owner, 1));
+
+    world.ring.crash(owner);
+    assert_eq!(recheck(&mut world.ring).0, order[62]);
+    world.ring.move_to(order[62], position(0));
+    assert_eq!(recheck(&mut world.ring).0, order[61]);
+    let newcomer = world.ring.join(target.clone(), &[origin]);
+    assert_eq!(recheck(&mut world.ring).0, newcomer);
+    assert_eq!(recheck(&mut world.ring), (newcomer, 1));
+}
