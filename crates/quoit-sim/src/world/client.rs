@@ -130,6 +130,12 @@ impl Client {
         Arc::new(NodePort(self.clone(), node))
     }
 
+    pub(super) fn note_run(&self, run: Run) {
+        let runs = &mut lock(&self.0).runs;
+        runs.resize(runs.len().max(run.node + 1), 0);
+        runs[run.node] = run.number;
+    }
+
     pub(super) fn order(&self, delay: Duration, order: Order) {
         let mut desk = lock(&self.0);
         let at = desk.now + delay;
@@ -152,11 +158,7 @@ impl Port for NodePort {
 
 impl World {
     pub(super) fn run_clients(&mut self) {
-        let mut desk = lock(&self.client.0);
-        desk.now = self.schedule.now();
-        desk.runs.clear();
-        desk.runs.extend(self.nodes.iter().map(|node| node.runs));
-        drop(desk);
+        lock(&self.client.0).now = self.schedule.now();
         self.executor.run();
         for (at, order) in lock(&self.client.0).orders.drain(..) {
             self.schedule.push(at, Event::Client(order));

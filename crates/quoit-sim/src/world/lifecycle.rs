@@ -36,6 +36,7 @@ impl World {
             runs: 0,
             process: None,
         });
+        self.client.note_run(self.run_of(node));
         if node == 0 {
             self.boot(node, Origin::Founder, Vec::new());
         } else {
@@ -109,6 +110,7 @@ impl World {
         machine.disk.lose_power(&mut self.random);
         (machine.process, machine.state) = (None, State::Down(reason.to_owned()));
         machine.runs += 1;
+        self.client.note_run(Run { node, number: machine.runs });
         if self.settings.engine == Engine::Memory {
             machine.id = None;
         }

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use quoit_core::{Key, NodeId};
+use quoit_core::{Key, NodeId, Span};
 use quoit_node::PeerMessage;
 use quoit_replication::{Ask, CallId, Descriptor, Epoch, RangeId, Slot, Tell};
 
@@ -150,14 +150,19 @@ impl Referee {
             let meets = epochs.values().next()?.span.overlaps(&new.span);
             epochs.values().take_while(|_| meets).find(|old| !fits(old)).cloned()
         };
-        self.descriptors.values().find_map(clash).map_or(Ok(()), Err)
+        // If an older descriptor of this range fits those that start before it, so does this one.
+        let Span { start, end } = &new.span;
+        let has_elder = self.descriptors[start].range(..new.epoch).next().is_some();
+        let others = self.descriptors.range(if has_elder { start.clone() } else { Key::MIN }..);
+        let mut others = others.take_while(|(other, _)| {
+            *other <= start || end.as_ref().is_none_or(|end| *other < end)
+        });
+        others.find_map(|(_, epochs)| clash(epochs)).map_or(Ok(()), Err)
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use quoit_core::Span;
-
     use super::*;
 
     /// Descriptors as id, epoch, start and end, each seen on a node of its own.
