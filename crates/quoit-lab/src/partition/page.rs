@@ -75,7 +75,7 @@ fn figures_table(first: &str) -> Table {
 }
 
 fn figures_row(name: String, figures: &Figures) -> impl Iterator<Item = Cell> {
-    let times = figures.times.all().map(|time| time.map_or("not yet".into(), Cell::from));
+    let times = figures.times.all().map(|time| time.map_or("unsettled".into(), Cell::from));
     [name.into()].into_iter().chain(times).chain([
         figures.messages_per_node_s.into(),
         figures.store.map(|it| it.ranges_at_cut).into(),
@@ -95,16 +95,16 @@ fn headline(summary: &Summary) -> Vec<(String, String)> {
     let paper = summary.paper.map_or([None; 3], |paper| paper.all());
     let times = phases(summary.settings.fault).into_iter().zip(summary.quoit.times.all());
     let time = |((phase, ours), paper): ((_, Option<f64>), Option<f64>)| {
-        let paper = paper.map(|time| format!("; the paper took {time} s")).unwrap_or_default();
-        (format!("to {phase}{paper}"), ours.map_or("not yet".into(), |it| number(it) + " s"))
+        let paper = paper.map(|time| format!(" (paper: {time} s)")).unwrap_or_default();
+        (format!("to {phase}{paper}"), ours.map_or("unsettled".into(), |it| number(it) + " s"))
     };
     let mut figures: Vec<_> = times.zip(paper).map(time).collect();
     if let Some(store) = summary.quoit.store {
         let [acknowledged, lost] = [store.writes.acknowledged_writes, store.writes.lost_writes]
             .map(|it| number(it as f64));
-        figures.push((format!("of {acknowledged} acknowledged writes"), format!("{lost} lost")));
+        figures.push((format!("of {acknowledged} acknowledged"), format!("{lost} lost")));
     }
-    let ratio = |ratio| ("the messages at fixed intervals".into(), format!("{ratio:.1}×"));
+    let ratio = |ratio| ("the baseline's messages".into(), format!("{ratio:.1}×"));
     figures.extend(summary.message_ratio.map(ratio));
     figures
 }

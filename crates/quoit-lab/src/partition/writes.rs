@@ -193,8 +193,7 @@ impl Clients {
 
 #[cfg(test)]
 mod tests {
-    use super::super::run::Run;
-    use super::super::{Protocol, Settings};
+    use super::super::Protocol;
     use super::*;
 
     /// The check must be able to fail: here keys are deleted behind the clients' backs.

@@ -1,11 +1,11 @@
-//! Both experiments, whole but small.
+//! The comparison and the churn study, whole but small.
 
 use quoit_lab::churn::{self, Sweep};
 use quoit_lab::report::SUMMARY_FILE;
 use quoit_lab::{Outcome, comparison};
 use serde_json::Value;
 
-fn summary(outcome: &Outcome) -> Value {
+pub(crate) fn summary(outcome: &Outcome) -> Value {
     let file = outcome.files.iter().find(|file| file.name == SUMMARY_FILE).unwrap();
     serde_json::from_str(&file.contents).unwrap()
 }

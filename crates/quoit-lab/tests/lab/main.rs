@@ -2,3 +2,4 @@
 
 mod experiments;
 mod invariants;
+mod partition_heal;
