@@ -160,6 +160,7 @@ impl Settings {
         let paper = Self::default();
         (self.nodes, self.fault, self.nodes_hit()) == (paper.nodes, paper.fault, paper.nodes_hit())
             && !self.loopy
+            && !self.balance
             && self.replace_every.is_none()
     }
 }

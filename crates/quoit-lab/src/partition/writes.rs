@@ -60,7 +60,7 @@ impl Write {
     }
 
     /// Whether the key holds this write's value. `None` if it cannot be read, or holds another.
-    async fn is_stored(self, client: Client, node: usize) -> Option<bool> {
+    async fn read(self, client: Client, node: usize) -> Option<bool> {
         for _ in 0..TRIES {
             match get::<String>(&*client.port(node), self.key.clone()).await {
                 Ok(Some(value)) => return (value == self.value()).then_some(true),
@@ -178,7 +178,7 @@ impl Clients {
             let mut reads = Vec::new();
             for (write, ..) in batch {
                 let node = running.choose(&mut self.random).copied().unwrap_or_default();
-                reads.push(world.spawn(Write::clone(write).is_stored(world.client(), node)));
+                reads.push(world.spawn(Write::clone(write).read(world.client(), node)));
             }
             for (&(write, side, fate), read) in batch.iter().zip(reads) {
                 let is_stored = world.join(&read, patience)?;
