@@ -120,14 +120,14 @@ impl<M: Machine> Survivors<M> {
         for replica in self.replicas.iter().filter(|it| it.lineage.descriptor.id == range) {
             let view = self.envs[replica.survivor].store.view();
             let Some(log) = records::load_log(view, range) else { continue };
-            for (slot, accepted) in (log.discarded.next().0..).zip(log.entries) {
+            for (slot, accepted) in (log.discarded.next().0..=u64::MAX).zip(log.entries) {
                 if slot > applied.0 && best.get(&slot).is_none_or(|it| it.ballot < accepted.ballot)
                 {
                     best.insert(slot, accepted);
                 }
             }
         }
-        (applied.next().0..).map_while(|slot| Some(best.remove(&slot)?.entry)).collect()
+        (applied.next().0..=u64::MAX).map_while(|slot| Some(best.remove(&slot)?.entry)).collect()
     }
 
     /// Brings one replica as far as the survivors' logs reach. Each split in them adds a remnant.

@@ -1,7 +1,12 @@
 //! Disks that lose power, fill up, or are damaged.
 
+use quoit_core::storage::{Store, Table};
+use quoit_core::{Contact, NodeId};
+use quoit_replication::{Salvage, Slot, found_cluster};
 use quoit_sim::network::Delay;
 use quoit_sim::world::{Settings, State};
+use quoit_storage::MemoryStore;
+use quoit_txn::Participant;
 use rand::RngExt;
 
 use crate::fixture::*;
@@ -45,6 +50,16 @@ fn a_node_with_a_damaged_record_refuses_to_start_and_rejoins_as_new_once_wiped()
         world.settle(MINUTE)?;
     }
     crowd.verify(&mut world)
+}
+
+#[test]
+fn recovery_reads_a_replica_that_claims_to_be_at_the_last_slot() {
+    let (mut store, id) = (Box::new(MemoryStore::new()) as Box<dyn Store>, NodeId(1));
+    found_cluster(&mut *store, Contact { id, address: "".into() }, "".into());
+    let applied = &b"\0\0\0\0\0\0\0\x01a"[..];
+    assert_eq!(store.view().load(Table::Replicas, applied), Some(Slot(0)));
+    store.save(Table::Replicas, applied, &Slot(u64::MAX));
+    assert_eq!(Salvage::<Participant>::of(vec![(id, store)]).lost, []);
 }
 
 #[test]
