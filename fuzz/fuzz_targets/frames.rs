@@ -9,6 +9,15 @@ mod frame;
 #[path = "../../crates/quoit/src/net/protocol.rs"]
 mod protocol;
 
+/// What `frame` asks of TLS, which no stream here has.
+mod security {
+    pub mod tls {
+        pub fn distrust(_: &std::io::Error) -> Option<String> {
+            None
+        }
+    }
+}
+
 use std::pin::pin;
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
