@@ -31,6 +31,9 @@ use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::exit::{Exit, Outcome};
 
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 /// A replicated, transactional key/value store with pub/sub
 #[derive(Parser)]
 #[command(name = "quoit", version)]
@@ -92,7 +95,7 @@ impl Command {
         let _logs =
             (!is_serve).then(|| logging::start("warn", logging::Format::Text)).transpose()?;
         match self {
-            Self::Serve(command) => block_on(command.run()),
+            Self::Serve(command) => block_on_all_cores_but(1, command.run()),
             Self::Cluster(command) => block_on(command.run()),
             Self::Credentials(command) => command.run(),
             Self::Get(command) => block_on(command.run()),
@@ -106,7 +109,7 @@ impl Command {
             Self::Export(command) => block_on(command.run()),
             Self::Import(command) => block_on(command.run()),
             Self::Recover(command) => block_on(command.run()),
-            Self::Bench(command) => block_on(command.run()),
+            Self::Bench(command) => block_on_all_cores_but(command.spare_cores(), command.run()),
             Self::Sim(command) => command.run(),
             Self::Completions { shell } => completions(shell),
             Self::Experiment(command) => command.run(),
@@ -129,7 +132,18 @@ fn scratch_folder() -> Outcome<tempfile::TempDir> {
 
 /// Runs a command that needs tokio.
 fn block_on(command: impl Future<Output = Outcome>) -> Outcome {
-    let runtime = tokio::runtime::Runtime::new()?;
+    block_on_all_cores_but(0, command)
+}
+
+/// Leaves `spare` cores to other threads, such as a disk's. Workers that compete with those mostly
+/// wake each other.
+fn block_on_all_cores_but(spare: usize, command: impl Future<Output = Outcome>) -> Outcome {
+    let mut builder = tokio::runtime::Builder::new_multi_thread();
+    if std::env::var_os("TOKIO_WORKER_THREADS").is_none() {
+        let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        builder.worker_threads(cores.saturating_sub(spare).max(1));
+    }
+    let runtime = builder.enable_all().build()?;
     let outcome = runtime.block_on(command);
     // A name lookup or a read of stdin may still be blocked.
     runtime.shutdown_background();

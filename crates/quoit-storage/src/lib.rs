@@ -14,6 +14,7 @@ mod disk;
 mod fault;
 mod gaps;
 mod memory;
+mod rows;
 mod staged;
 mod tables;
 mod tree;

@@ -15,6 +15,7 @@ use quoit_core::storage::{Batch, BatchId, StorageFault, Store, Table, View, Visi
 use quoit_core::{Direction, Key, Span};
 
 use crate::gaps::Gaps;
+use crate::rows::Rows;
 use crate::tables::PerTable;
 use crate::tree::Tree;
 
@@ -37,6 +38,7 @@ pub struct Staged<B> {
     overlay: Overlay,
     /// Where the backing has no keys, other than some that the overlay hides.
     gaps: RefCell<Gaps>,
+    rows: RefCell<Rows>,
     open: Batch,
     open_bytes: usize,
     sealed: VecDeque<Sealed>,
@@ -67,12 +69,14 @@ fn cost(write: &Write) -> usize {
 }
 
 impl<B: Backing> Staged<B> {
-    /// A store with nothing unsynced. Its first batch is number 1.
-    pub fn new(backing: B) -> Self {
+    /// A store with nothing unsynced, which keeps up to `cache_bytes` of the data table in memory.
+    /// Its first batch is number 1.
+    pub fn new(backing: B, cache_bytes: u64) -> Self {
         Self {
             backing,
             overlay: Overlay::default(),
             gaps: RefCell::default(),
+            rows: RefCell::new(Rows::new(cache_bytes)),
             open: Batch { id: BatchId(1), writes: Vec::new() },
             open_bytes: 0,
             sealed: VecDeque::new(),
@@ -91,6 +95,9 @@ impl<B: Backing> Staged<B> {
     }
 
     fn stage(&mut self, write: Write) {
+        if write.table == Table::Data {
+            self.rows.get_mut().written(&write.key, write.value.as_ref());
+        }
         let Batch { id: batch, writes } = &mut self.open;
         self.open_bytes += cost(&write);
         self.overlay.0[write.table].set(write.key.clone(), |earlier| {
@@ -154,7 +161,8 @@ impl Overlay {
 
 impl<B: Backing> View for Staged<B> {
     fn get(&self, table: Table, key: &[u8]) -> Option<Bytes> {
-        self.overlay.get(&self.backing, table, key)
+        let load = || self.overlay.get(&self.backing, table, key);
+        if table == Table::Data { self.rows.borrow_mut().get_or_load(key, load) } else { load() }
     }
 
     fn scan(&self, table: Table, span: &Span, direction: Direction, visit: Visit<'_>) {

@@ -9,6 +9,9 @@ use quoit_core::{Direction, Span};
 use crate::fault::FirstFault;
 use crate::{Backing, MemoryStore, Staged};
 
+/// A dozen rows, so that simulations both hit and miss.
+const CACHE_BYTES: u64 = 4 << 10;
+
 /// Tables that outlive the stores opened on them. Clones are handles to the same disk.
 ///
 /// To crash a node, drop its store and write only some first part of the batches it had handed
@@ -24,7 +27,7 @@ impl VirtualDisk {
 
     /// A store over what the disk holds, with no fault.
     pub fn open(&self) -> Staged<VirtualReader> {
-        Staged::new(VirtualReader { disk: self.clone(), fault: FirstFault::default() })
+        Staged::new(VirtualReader { disk: self.clone(), fault: FirstFault::default() }, CACHE_BYTES)
     }
 
     /// Makes `batch` durable. Batches must come in the order they were taken.

@@ -18,7 +18,7 @@ pub(super) struct Where {
 
     /// Keep their data in memory, not synced to a temporary folder
     #[arg(long)]
-    memory: bool,
+    pub(super) memory: bool,
 
     /// The size at which their ranges split
     #[arg(long, value_name = "N", value_parser = crate::units::bytes)]

@@ -87,6 +87,10 @@ fn interrupted() -> Exit {
 }
 
 impl Bench {
+    pub(crate) fn spare_cores(&self) -> usize {
+        usize::from(!self.cluster.memory)
+    }
+
     pub(crate) async fn run(self) -> Outcome {
         self.cluster.check()?;
         let folder = self.out.clone().map(ReportFolder::create).transpose()?;

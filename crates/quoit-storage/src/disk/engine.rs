@@ -76,7 +76,7 @@ impl Engine {
         let closing = Arc::new(AtomicBool::new(false));
         let stop = StopOnClose(closing.clone());
         let database = builder(&folder.database())
-            .cache_size(options.cache_bytes)
+            .cache_size(options.cache_bytes - options.row_cache_bytes())
             .with_compaction_filter_factories(Arc::new(move |_| Some(Arc::new(stop.clone()))))
             .open()?;
         damaged_unless(database.keyspace_exists(KEYSPACE), "its keyspace is missing")?;

@@ -39,11 +39,18 @@ pub type DiskStore = Staged<DiskReader>;
 /// How much memory the disk engine may use. Both can change from one start to the next.
 #[derive(Clone, Copy, Debug)]
 pub struct DiskOptions {
-    /// The size of the cache of blocks read from table files. The default is 64 MiB.
+    /// The size of the caches: a quarter for single records, and the rest for blocks of table files.
+    /// The default is 64 MiB.
     pub cache_bytes: u64,
     /// How much is written before it moves to a table file. Up to three such buffers are in
     /// memory at a time. The default is 16 MiB.
     pub write_buffer_bytes: u64,
+}
+
+impl DiskOptions {
+    fn row_cache_bytes(&self) -> u64 {
+        self.cache_bytes / 4
+    }
 }
 
 impl Default for DiskOptions {
@@ -89,6 +96,6 @@ fn open(dir: &Path, options: DiskOptions) -> Result<(DiskStore, DiskWriter), Cau
     // fjall has synced what it recovered, and the node is about to act on it.
     mark.set(findings.last_link)?;
 
-    let store = Staged::new(DiskReader::live(engine.published.clone()));
+    let store = Staged::new(DiskReader::live(engine.published.clone()), options.row_cache_bytes());
     Ok((store, DiskWriter::start(engine, mark, findings.last_link)?))
 }

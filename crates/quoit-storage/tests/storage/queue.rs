@@ -46,7 +46,7 @@ impl Backing for Markers {
 fn scans_step_over_each_deleted_key_of_a_queue_once() {
     for direction in [Direction::Forward, Direction::Backward] {
         let (disk, steps) = (VirtualDisk::new(), Arc::new(AtomicUsize::new(0)));
-        let mut store = Staged::new(Markers(disk.clone(), steps.clone()));
+        let mut store = Staged::new(Markers(disk.clone(), steps.clone()), 0);
         let key = |number: i16| {
             let place = if direction == Direction::Forward { number } else { i16::MAX - number };
             Bytes::copy_from_slice(&place.to_be_bytes())
