@@ -1,6 +1,7 @@
 //! Keys and spans of keys, in byte order.
 
 use std::borrow::Borrow;
+use std::cmp::Ordering;
 use std::fmt;
 
 use bytes::Bytes;
@@ -33,7 +34,7 @@ impl Space {
 }
 
 /// A key as ranges and the ring see it: a [`Space`] byte, then a name.
-#[derive(Clone, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[derive(Clone, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Key(Bytes);
 
 /// Ends a family's name. UTF-8 never holds this byte.
@@ -88,6 +89,30 @@ impl Key {
     #[must_use]
     pub fn successor(&self) -> Self {
         Self::from([self.as_bytes(), &[0]].concat())
+    }
+}
+
+/// Byte order. Keys are mostly short, and for those a call of `memcmp` costs more than comparing.
+impl Ord for Key {
+    #[inline]
+    fn cmp(&self, other: &Self) -> Ordering {
+        let (mut ours, mut theirs) = (self.as_bytes(), other.as_bytes());
+        while let (Some((a, our_rest)), Some((b, their_rest))) =
+            (ours.split_first_chunk(), theirs.split_first_chunk())
+        {
+            if a != b {
+                return u64::from_be_bytes(*a).cmp(&u64::from_be_bytes(*b));
+            }
+            (ours, theirs) = (our_rest, their_rest);
+        }
+        ours.iter().cmp(theirs)
+    }
+}
+
+impl PartialOrd for Key {
+    #[inline]
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
     }
 }
 
@@ -219,6 +244,16 @@ mod tests {
             ends.iter().map(move |end| Span { start: start.clone(), end: end.clone() })
         };
         small_keys().into_iter().flat_map(with_start).collect()
+    }
+
+    #[test]
+    fn keys_order_as_their_bytes_wherever_they_differ() {
+        let padded =
+            |pad| small_keys().into_iter().map(move |key| [&vec![7; pad], key.as_bytes()].concat());
+        let all: Vec<_> = (0..18).flat_map(padded).collect();
+        for (a, b) in all.iter().flat_map(|a| all.iter().map(move |b| (a, b))) {
+            assert_eq!(Key::from(a.clone()).cmp(&Key::from(b.clone())), a.cmp(b));
+        }
     }
 
     #[test]

@@ -28,6 +28,11 @@ impl<T> SyncGate<T> {
         self.unsealed.push(message);
     }
 
+    /// Whether a message waits for writes that have not been handed to the disk.
+    pub fn wants_seal(&self) -> bool {
+        !self.unsealed.is_empty()
+    }
+
     /// Ends a round of writes. `batch` is `None` if the round left nothing to sync.
     pub fn seal(&mut self, batch: Option<BatchId>) {
         self.written = batch.unwrap_or(self.written);

@@ -14,6 +14,9 @@ use crate::{Config, Intent, Machine, Output, Parcel, Tell};
 /// A message is closed at about this size, so that it stays far below the frame limit.
 const PARCEL_BYTES: usize = 4 << 20;
 
+/// With more than this unsynced, writes go to the disk although nothing waits for them.
+const LAZY_BYTES: usize = 1 << 20;
+
 pub(crate) struct Env<M: Machine> {
     pub(crate) me: Contact,
     pub(crate) replicas: u8,
@@ -130,10 +133,15 @@ impl<M: Machine> Env<M> {
     }
 
     /// Hands the writes so far to the disk, and posts the letters that no longer wait for it.
-    pub(crate) fn seal(&mut self) {
-        let batch = self.store.take_batch();
-        self.gate.seal(batch.as_ref().map(|batch| batch.id));
-        self.outputs.extend(batch.map(Output::Sync));
+    ///
+    /// Writes that no letter waits for are what a replica would redo from its log. They are left
+    /// for the next sync or tick, since a sync of their own would hold up the next entry.
+    pub(crate) fn seal(&mut self, is_tick: bool) {
+        if is_tick || self.gate.wants_seal() || self.store.unsynced_bytes() > LAZY_BYTES {
+            let batch = self.store.take_batch();
+            self.gate.seal(batch.as_ref().map(|batch| batch.id));
+            self.outputs.extend(batch.map(Output::Sync));
+        }
         while let Some((to, letter)) = self.gate.release() {
             self.post(&to, letter);
         }

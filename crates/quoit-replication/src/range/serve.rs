@@ -54,9 +54,15 @@ impl<M: Machine> Range<M> {
     }
 
     fn serve_reads(&mut self, env: &mut Env<M>) {
+        self.serve_confirmed_reads(env);
         if self.work.assign_round(self.paxos.next_round()) {
             self.paxos.confirm(&mut env.effects);
+            // A lone voter confirms at once.
+            self.serve_confirmed_reads(env);
         }
+    }
+
+    fn serve_confirmed_reads(&mut self, env: &mut Env<M>) {
         let Some(confirmed) = self.paxos.confirmed() else { return };
         let confirmed = if Bug::UnconfirmedRead.is_planted() { Round(u64::MAX) } else { confirmed };
         self.with_machine(env, |machine, context| {

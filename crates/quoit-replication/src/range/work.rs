@@ -71,8 +71,13 @@ impl<M: Machine> Work<M> {
         self.later_reads.push_back((self.queued_count, caller, request));
     }
 
-    /// Packs waiting commands into the entry for `slot`.
+    /// Packs waiting commands into the entry for `slot`, unless they are fewer than those in flight.
+    /// An entry costs a sync and a message for each member, so a trickle waits and gathers.
     pub(crate) fn next_entry(&mut self, slot: Slot) -> Option<Entry<M::Command>> {
+        let in_flight: usize = self.proposed.iter().map(|(_, callers)| callers.len()).sum();
+        if self.queued.len() < in_flight.max(1) && self.queued_bytes < ENTRY_BYTES {
+            return None;
+        }
         let mut commands = Vec::with_capacity(self.queued.len());
         let mut callers = Vec::with_capacity(self.queued.len());
         let mut bytes = 0;
@@ -80,9 +85,6 @@ impl<M: Machine> Work<M> {
             bytes += OVERHEAD_BYTES + M::command_bytes(&command);
             commands.push(command);
             callers.push(caller);
-        }
-        if commands.is_empty() {
-            return None;
         }
         self.queued_bytes -= bytes;
         self.proposed.push_back((slot, callers));
@@ -98,14 +100,16 @@ impl<M: Machine> Work<M> {
         callers
     }
 
-    /// Has the reads that are ready wait for `round`, and says if any read now waits for it.
+    /// Has the reads that are ready wait for `round`, and says if it is worth starting: if they are
+    /// no fewer than those that wait for earlier rounds.
     pub(crate) fn assign_round(&mut self, round: Round) -> bool {
         let applied = self.applied_count;
         while let Some((_, caller, request)) = self.later_reads.pop_front_if(|it| it.0 <= applied) {
             self.new_reads.push((caller, request));
         }
         self.reads.extend(self.new_reads.drain(..).map(|(caller, read)| (round, caller, read)));
-        self.reads.back().is_some_and(|(last, ..)| *last == round)
+        let earlier = self.reads.partition_point(|(its, ..)| *its < round);
+        self.reads.len() - earlier >= earlier.max(1)
     }
 
     pub(crate) fn next_read(&mut self, confirmed: Round) -> Option<(Caller, M::Request)> {

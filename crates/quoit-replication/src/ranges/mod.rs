@@ -211,7 +211,7 @@ impl<M: Machine> Ranges<M> {
 
     /// Flushes the touched ranges until they have nothing more to say to themselves. With no disk
     /// to wait for, a lone voter commits within one call.
-    fn settle(&mut self) {
+    fn settle(&mut self, is_tick: bool) {
         loop {
             while let Some(id) = self.touched.pop_first() {
                 let log_bytes = self.log_bytes(id);
@@ -220,7 +220,7 @@ impl<M: Machine> Ranges<M> {
                     self.follow_up(id);
                 }
             }
-            self.env.seal();
+            self.env.seal(is_tick);
             let letters = self.env.own_letters();
             if letters.is_empty() {
                 return;
@@ -258,13 +258,14 @@ impl<M: Machine> Actor for Ranges<M> {
             return;
         }
         self.env.now = now;
-        if now >= self.next_tick {
+        let is_tick = now >= self.next_tick;
+        if is_tick {
             self.next_tick = now + self.env.config.tick;
             if !self.is_choked() {
                 self.tick();
             }
         }
-        self.settle();
+        self.settle(is_tick);
         self.env.dispatch();
         match self.env.store.fault() {
             None => out.append(&mut self.env.outputs),
