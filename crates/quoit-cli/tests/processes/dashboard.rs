@@ -142,9 +142,8 @@ async fn an_event_source_gets_each_message_and_another_origin_gets_nothing() {
     let write =
         format!("fetch('{url}v1/topics/t/messages', {{ method: 'POST', mode: 'no-cors' }})");
     browser.evaluate(&write);
-    assert!(
-        browser.evaluate(&format!("fetch('{url}v1/kv')")).to_string().contains("Failed to fetch")
-    );
+    let read = browser.evaluate(&format!("fetch('{url}v1/kv').then(it => it.text(), String)"));
+    assert_eq!(read, "TypeError: Failed to fetch");
     assert_eq!(db.topic_info("t").await.unwrap().next_offset, 3);
     browser.open(url);
     browser.until("#verdict", |it| it == ["Healthy"]).await;
