@@ -48,8 +48,8 @@ pub async fn health(client: &Client) -> crate::Result<()> {
     monitor(client, MonitorCall::Health).await.map(drop)
 }
 
-/// Like [`Builder::start`], but returns once the port and the data are open. Until the node has
-/// found its cluster, calls fail and say so.
+/// Like [`Builder::start`], but does not wait for an empty node to find its cluster. Until it has,
+/// calls fail and say so.
 pub async fn launch(builder: Builder) -> crate::Result<Node> {
     builder.launch().await
 }

@@ -42,7 +42,6 @@ async fn a_flag_beats_a_variable_which_beats_a_file_saved_by_windows() {
     command.env("QUOIT_CONFIG", &file).env("QUOIT_ZONE", "variable").env("QUOIT_REPLICAS", "1");
     let mut node = Process::spawn(&mut command, folder.path().join("log"));
     let address = node.says("listening on ").await;
-    node.says("running").await;
 
     let status = run(&["status", "--json", "--node", &address]).succeeds();
     let status: Value = serde_json::from_str(&status).unwrap();

@@ -38,7 +38,7 @@ impl Capped {
         let mut process = Process::spawn(&mut command, folder.path().join("log"));
         let address = process.says("listening on ").await;
         let http = process.says("serving HTTP on http://").await.replace('/', "");
-        let db = eventually("a connection", async || Client::connect([&address]).await).await;
+        let db = Client::connect([&address]).await.unwrap();
         let db = db.with_timeout(PATIENCE / 4);
         db.put("key", "kept").await.unwrap();
         Self { db, address, http, process, folder }

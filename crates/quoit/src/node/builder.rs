@@ -193,7 +193,7 @@ impl Builder {
         Ok(started)
     }
 
-    /// Opens the port and the data, and leaves the rest of the start to a task.
+    /// Starts the node. If it must first find its cluster, that is left to a task.
     pub(crate) async fn launch(self) -> Result<Node> {
         let engine = self.check()?;
         let listen = net::parse_address(self.listen.as_deref().unwrap_or(DEFAULT_LISTEN))?;
@@ -216,13 +216,22 @@ impl Builder {
         let node =
             new_node(&storage, address, Transport::tcp(credentials, self.partition.clone()))?;
         let host = node.host.clone();
-        host.tasks.spawn(host.span.clone(), net::listen(host.clone(), listener, self.max_clients));
+        let listening = net::listen(host.clone(), listener, self.max_clients);
+        let (life, needs_others) =
+            (host.life.clone(), storage.identity.is_none() && !join.is_empty());
+        host.tasks.spawn(host.span.clone(), async move {
+            // A start that depends on nobody is short, so callers wait in the port's backlog.
+            if !needs_others {
+                life.reached(Phase::Running).await;
+            }
+            listening.await;
+        });
         node.host.tasks.spawn(host.span.clone(), async move {
             if let Err(error) = self.enter_cluster(&host, storage, &join).await {
                 host.life.halt(End::Failed(error));
             }
         });
-        Ok(node)
+        if needs_others { Ok(node) } else { node.running().await }
     }
 
     fn check(&self) -> Result<Engine> {

@@ -169,3 +169,22 @@ async fn settled(client: &Client, nodes: usize) -> Result<()> {
         tokio::time::sleep(POLL).await;
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn a_node_that_needs_no_other_turns_nobody_away_while_it_starts() {
+        let folder = tempfile::TempDir::new().unwrap();
+        for start in 0..5 {
+            let builder = Node::builder().data_dir(folder.path()).listen("127.0.0.1:0");
+            let node = builder.launch().await.unwrap();
+            let (embedded, remote) = (node.client(), Client::connect([node.address()]));
+            let (before, remote) = tokio::join!(embedded.get::<u32>("starts"), remote);
+            assert_eq!(before.unwrap().unwrap_or(0), start);
+            remote.unwrap().add("starts", 1).await.unwrap();
+            node.shutdown().await.unwrap();
+        }
+    }
+}
