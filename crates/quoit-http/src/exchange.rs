@@ -39,6 +39,11 @@ impl AsRef<[u8]> for Charged {
 }
 
 impl Exchange {
+    pub(crate) async fn replicas(&self) -> Result<u8> {
+        let ask = || async { Ok(self.store.status().await?.replicas) };
+        self.store.reading(self.server.replicas.get_or_try_init(ask)).await.copied()
+    }
+
     /// What stands between `prefix` and `suffix` in the path, decoded.
     pub(crate) fn name(&self, prefix: &str, suffix: &str) -> Result<String> {
         let rest = self.head.uri.path().strip_prefix(prefix).unwrap_or_default();

@@ -82,7 +82,16 @@ pub(crate) async fn overlay(exchange: Exchange) -> Result<Response> {
     let [node, via] = exchange.query(["node", "via"])?;
     let node = node.map(|id| u64::from_str_radix(&id, 16).map(NodeId)).transpose();
     let node = node.map_err(|_| Code::BadRequest.because("node must be 16 hexadecimal digits"))?;
-    match ask(&exchange, via, MonitorCall::Overlay(node)).await? {
+    let reply = ask(&exchange, via, MonitorCall::Overlay(node)).await;
+    if let Some(id) = node.filter(|_| reply.is_err()).map(|id| id.to_string()) {
+        let Status { live_nodes, silent_nodes, .. } = exchange.store.status().await?;
+        if !live_nodes.iter().any(|it| it.peer.id == id)
+            && !silent_nodes.iter().any(|it| it.id == id)
+        {
+            return Err(Code::NotFound.because(format!("no node {id} is known")));
+        }
+    }
+    match reply? {
         MonitorReply::Overlay(view) => Ok(exchange.json(&view)),
         _ => Err(wrong_answer().into()),
     }
@@ -91,7 +100,10 @@ pub(crate) async fn overlay(exchange: Exchange) -> Result<Response> {
 pub(crate) async fn lookup(exchange: Exchange) -> Result<Response> {
     let [key, class, via] = exchange.query(["key", "class", "via"])?;
     let class = class.map_or(Ok(0), |class| number("class", &class))?;
-    let class = Class(class.try_into().unwrap_or(u8::MAX));
+    let classes = exchange.replicas().await?;
+    let class = u8::try_from(class).ok().filter(|&class| class < classes).map(Class);
+    let class =
+        class.ok_or_else(|| Code::BadRequest.because(format!("class must be below {classes}")))?;
     let position = Position { class, key: user_key(&key.unwrap_or_default())? };
     match ask(&exchange, via, MonitorCall::Lookup(position)).await? {
         MonitorReply::Route(route) => Ok(exchange.json(&route)),

@@ -88,7 +88,7 @@ async fn dispatch(
         ("delete", [key]) => delete(exchange, store, key).await?,
         ("delete", [key, time]) => delete(exchange, &within(store, time)?, key).await?,
         ("get_replication_factor", []) => {
-            Other(json!({ "status": "ok", "value": replicas(exchange).await? }))
+            Other(json!({ "status": "ok", "value": exchange.replicas().await? }))
         }
         ("get_ring_size", [time]) => Other(json!(within(store, time)?.status().await?.nodes)),
         ("get_service_info", []) => {
@@ -132,14 +132,9 @@ fn within(store: &Store, milliseconds: &RawValue) -> Result<Store> {
     Ok(store.within(Duration::from_millis(milliseconds)))
 }
 
-async fn replicas(exchange: &Exchange) -> Result<u8> {
-    let ask = || async { Ok(exchange.store.status().await?.replicas) };
-    exchange.store.reading(exchange.server.replicas.get_or_try_init(ask)).await.copied()
-}
-
 /// Scalaris reports on each replica. Here all of them agree.
 async fn delete(exchange: &Exchange, store: &Store, key: &RawValue) -> Result<Returned> {
-    let (key, replicas) = (user_key(&text("key", key)?)?, replicas(exchange).await?);
+    let (key, replicas) = (user_key(&text("key", key)?)?, exchange.replicas().await?);
     let was_absent = store.write(vec![Op::Delete { key }]).await?.outputs.is_empty();
     let (count, word) = if was_absent { (0, "undef") } else { (replicas, "ok") };
     Ok(Returned::Other(json!({ "ok": count, "results": vec![word; replicas.into()] })))

@@ -72,6 +72,8 @@ async fn the_dashboard_may_be_linked_to_but_not_framed_and_has_no_faults_by_defa
     let id = &state["sides"][0]["status"]["node"];
     assert_eq!(&server.get("/dashboard/overlay").await.is(200).json()["node"]["id"], id);
     assert_eq!(server.get("/dashboard/lookup?key=a").await.is(200).json()["path"], json!([id]));
+    server.get("/dashboard/overlay?node=0000000000000001").await.fails(404, "no node");
+    server.get("/dashboard/lookup?class=1365").await.fails(400, "class must be below");
     server.json("POST /dashboard/faults", json!({ "kill": 1 })).await.fails(404, "quoit cluster");
     server.send("POST /dashboard/traffic", &[], "").await.is(404);
 }
