@@ -10,6 +10,7 @@ use quoit_sim::world::{NodeSpec, Settings};
 use crate::fixture::*;
 
 const CLIENTS: usize = 64;
+const AUDITS: u64 = 3;
 
 /// Has every client add to one key, and gives the tries and the time that each increment took.
 fn hot_key(increments: usize, in_range: bool) -> Checked<Vec<(u32, Duration)>> {
@@ -64,12 +65,14 @@ fn bank_through_splits_moves_and_kills(kills: usize) -> Checked {
     for victim in 0..kills {
         let joiner = world.add(NodeSpec::default());
         world.run_for(seconds(8))?;
-        // One key at a time, so it is long, and the transfers go on meanwhile.
-        let (auditor, port, before) =
-            (bank.clone(), world.client().port(joiner), crowd.committed());
-        let audit = world.spawn(async move { auditor.audit(port, None).await });
-        most_tries = most_tries.max(world.join(&audit, seconds(20))?.unwrap());
-        assert!(crowd.committed() > before + 1);
+        // One key at a time, so each is long. A single one can fall between two transfers.
+        let before = crowd.committed();
+        for _ in 0..AUDITS {
+            let (auditor, port) = (bank.clone(), world.client().port(joiner));
+            let audit = world.spawn(async move { auditor.audit(port, None).await });
+            most_tries = most_tries.max(world.join(&audit, seconds(20))?.unwrap());
+        }
+        assert!(crowd.committed() - before >= 2 * AUDITS, "the audits held the transfers up");
 
         world.run_to(MINUTE, |world| {
             world.can_lose(&[victim]).then_some(()).ok_or("no repair".into())

@@ -11,6 +11,10 @@ use rand::RngExt;
 
 use crate::fixture::*;
 
+/// Predecessors, successors and the Cyclon sample, which a small cluster cannot fill. The rest of a
+/// node's state is fingers.
+const LIST_PLACES: f64 = 8.0 + 8.0 + 12.0;
+
 /// About two ranges' worth.
 const KEYS_PER_NODE: usize = 32;
 const RANGE_BYTES: u64 = 1_024;
@@ -149,16 +153,18 @@ fn measure(nodes: usize) -> Checked<Costs> {
 fn compare(sizes: &[usize]) -> Checked {
     let all = sizes.iter().map(|&nodes| measure(nodes)).collect::<Checked<Vec<_>>>()?;
     let least = &all[0];
+    let growth_of_log = |costs: &Costs| (costs.nodes as f64).log(least.nodes as f64);
     for costs in &all {
-        let logarithmic = (costs.nodes as f64).ln() / (least.nodes as f64).ln();
         assert!(costs.messages_per_operation <= 1.5 * least.messages_per_operation, "{costs:?}");
         assert!(
-            costs.idle_messages_per_node_s <= logarithmic * least.idle_messages_per_node_s,
+            costs.idle_messages_per_node_s <= growth_of_log(costs) * least.idle_messages_per_node_s,
             "{costs:?}"
         );
-        assert!(costs.known_nodes <= logarithmic * least.known_nodes, "{costs:?}");
+        assert!(costs.known_nodes <= LIST_PLACES + (costs.nodes as f64).log2().ceil(), "{costs:?}");
         assert!(costs.quiet_gossip <= costs.churn_gossip / 4.0, "{costs:?}");
     }
+    let most = &all[all.len() - 1];
+    assert!(most.known_nodes <= growth_of_log(most) * least.known_nodes, "{most:?}");
     Ok(())
 }
 
