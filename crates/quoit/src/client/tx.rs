@@ -1,6 +1,8 @@
 //! A transaction as its closure sees it.
 
 use std::fmt;
+use std::pin::pin;
+use std::sync::Arc;
 
 use quoit_core::Space;
 use quoit_pubsub::Outbox;
@@ -8,6 +10,7 @@ use quoit_txn::{Failure, Op, Transaction};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use super::Door;
 use super::value::{bytes, json};
 use crate::{Client, Error, Page, Result, Scan, Value};
 
@@ -19,14 +22,15 @@ pub struct Tx {
     pub(crate) draft: Transaction,
     pub(crate) outbox: Outbox,
     pub(crate) space: Space,
+    door: Arc<Door>,
     /// The first read that failed in this run.
     failed_read: Option<Failure>,
 }
 
 impl Tx {
     pub(super) fn new(client: &Client) -> Self {
-        let draft = Transaction::new(client.door.clone());
-        Self { draft, outbox: Outbox::default(), space: client.space, failed_read: None }
+        let (draft, door) = (Transaction::new(client.door.clone()), client.door.clone());
+        Self { draft, door, outbox: Outbox::default(), space: client.space, failed_read: None }
     }
 
     /// The JSON value of `key`, as a `T`.
@@ -36,15 +40,18 @@ impl Tx {
 
     /// The value of `key`, be it JSON or bytes.
     pub async fn get_value(&mut self, key: &str) -> Result<Option<Value>> {
-        let read = self.draft.get(self.space.key(key)).await;
+        let read = self.door.read(self.is_new(), pin!(self.draft.get(self.space.key(key)))).await;
         Ok(self.note(read)?.map(|item| Value(item.value)))
     }
 
     /// One page of keys. The transaction commits only if no key was added to the page's stretch,
     /// changed in it or removed from it.
     pub async fn scan(&mut self, scan: Scan) -> Result<Page> {
-        let span = scan.span(self.space);
-        let read = self.draft.scan(span, scan.direction, scan.limit, scan.byte_limit).await;
+        let (span, Scan { direction, limit, byte_limit, .. }) = (scan.span(self.space), &scan);
+        let read = self
+            .door
+            .read(self.is_new(), pin!(self.draft.scan(span, *direction, *limit, *byte_limit)))
+            .await;
         let (items, rest) = self.note(read)?;
         scan.page(self.space, items, rest)
     }
@@ -78,6 +85,10 @@ impl Tx {
     ) -> Result<()> {
         let (prepend, remove) = (json(prepend)?, json(remove)?);
         self.push(Op::EditList { key: self.space.key(key), prepend, remove })
+    }
+
+    fn is_new(&self) -> bool {
+        self.draft.losses() == 0 && self.draft.checks().is_empty()
     }
 
     fn push(&mut self, op: Op) -> Result<()> {

@@ -7,11 +7,13 @@ use quoit_core::limits::{Limit, LimitExceeded};
 use quoit_core::{Address, ClusterId};
 use quoit_node::{Call, Reply};
 use quoit_txn::{Failure, Request, Unavailable};
+use tokio::sync::Semaphore;
 use tokio::time::Instant;
 
 use super::connection::{Connection, Lost};
 use super::frame::WireError;
 use super::handshake::{self, Hello};
+use super::protocol::WINDOW;
 use super::security::Pass;
 use super::tcp::parse_address;
 use crate::{Error, ErrorKind, Result, lock};
@@ -26,6 +28,8 @@ pub(crate) struct Remote {
     /// Why the last dial failed.
     trouble: Mutex<Option<Failure>>,
     has_choice: bool,
+    /// Places for the first reads of transactions.
+    pub(crate) openings: Semaphore,
 }
 
 struct Dialler {
@@ -87,6 +91,7 @@ impl Remote {
             dialler: dialler.into(),
             trouble: Mutex::default(),
             has_choice,
+            openings: Semaphore::new(WINDOW / 4),
         })
     }
 
