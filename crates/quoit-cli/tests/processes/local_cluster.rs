@@ -1,5 +1,6 @@
 //! `quoit cluster`, and the commands that break it.
 
+use std::io::Write;
 use std::net::TcpStream;
 use std::time::Duration;
 
@@ -79,12 +80,21 @@ async fn a_minority_refuses_while_the_majority_goes_on_and_all_agree_after_the_h
 
 #[tokio::test]
 async fn nodes_are_killed_restarted_and_added() {
-    let cluster = Local::start(&["--nodes", "3"]).await;
+    let mut cluster = Local::start(&["--nodes", "3"]).await;
     let before = cluster.order(&["list"]);
     let db = client(&before[1]).await;
     db.put("key", &1).await.unwrap();
     assert!(cluster.order(&["kill", "1"])[0].stopped.is_some());
     assert!(TcpStream::connect(&before[0].address).is_err());
+    // The dead node's dashboard still traces a lookup from another.
+    let dashboard = cluster.process.says("Dashboard: http://").await;
+    eventually("a lookup", async || {
+        let mut stream = TcpStream::connect(dashboard.trim_end_matches('/')).unwrap();
+        write!(stream, "GET /dashboard/lookup?class=1&via=2 HTTP/1.0\r\n\r\n").unwrap();
+        let answer = std::io::read_to_string(stream).unwrap();
+        if answer.starts_with("HTTP/1.0 200") { Ok(()) } else { Err(answer) }
+    })
+    .await;
     assert_eq!(cluster.order(&["restart", "1"]), before);
     let added = cluster.order(&["add"]).pop().unwrap();
     status_when(&db, |status| is_whole(status, 4)).await;

@@ -100,12 +100,17 @@ pub(crate) async fn overlay(exchange: Exchange) -> Result<Response> {
 pub(crate) async fn lookup(exchange: Exchange) -> Result<Response> {
     let [key, class, via] = exchange.query(["key", "class", "via"])?;
     let class = class.map_or(Ok(0), |class| number("class", &class))?;
-    let classes = exchange.replicas().await?;
-    let class = u8::try_from(class).ok().filter(|&class| class < classes).map(Class);
-    let class =
-        class.ok_or_else(|| Code::BadRequest.because(format!("class must be below {classes}")))?;
+    let class = Class(class.try_into().unwrap_or(u8::MAX));
     let position = Position { class, key: user_key(&key.unwrap_or_default())? };
-    match ask(&exchange, via, MonitorCall::Lookup(position)).await? {
+    let reply = ask(&exchange, via, MonitorCall::Lookup(position)).await;
+    // Only after a failure: this node may be dead while the one that was asked is not.
+    if reply.is_err()
+        && let Ok(classes) = exchange.replicas().await
+        && class.0 >= classes
+    {
+        return Err(Code::BadRequest.because(format!("class must be below {classes}")));
+    }
+    match reply? {
         MonitorReply::Route(route) => Ok(exchange.json(&route)),
         _ => Err(wrong_answer().into()),
     }
